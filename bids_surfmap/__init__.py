@@ -1,0 +1,36 @@
+"""Surface-based fMRI analysis. The names in `__all__` are the whole public API."""
+
+from importlib import import_module
+from typing import Any
+
+from bids_surfmap.version import __version__
+
+# Imported on first use, so that the command starts at once and can set up its caches first.
+_HOMES = {
+    "Estimate": "stats.estimate",
+    "Grid": "geometry.grid",
+    "GroupResult": "stats.one_sample",
+    "Mesh": "geometry.mesh",
+    "PYBIDS_CONFIG": "dataset.names",
+    "Projection": "projection.operator",
+    "SurfmapError": "errors",
+    "fit_ar1": "stats.ar1",
+    "icosahedral_sphere": "geometry.icosahedron",
+    "one_sample_test": "stats.one_sample",
+    "read_surface": "formats.surfaces",
+    "ribbon_projection": "projection.ribbon",
+    "smooth": "projection.smoothing",
+}
+
+__all__ = ["__version__"]
+__all__ += list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

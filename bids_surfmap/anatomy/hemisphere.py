@@ -1,0 +1,69 @@
+"""The gray matter of one hemisphere."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bids_surfmap.arrays import Array
+from bids_surfmap.errors import BadDataError
+from bids_surfmap.geometry.mesh import (
+    Mesh,
+    enclosed_volume,
+    lengths,
+    same_triangles,
+    vertex_normals,
+)
+
+HEMISPHERES = ("L", "R")
+
+_TYPICAL_THICKNESS_MM = (0.2, 7.0)
+_MAX_EXTENT_MM = 1000.0
+
+
+@dataclass(frozen=True, eq=False)
+class Hemisphere:
+    """Surfaces that correspond vertex for vertex. `cortex` (n,) is False in the medial wall."""
+
+    white: Mesh
+    pial: Mesh
+    cortex: Array
+
+    @cached_property
+    def midthickness(self) -> Mesh:
+        return self.white.with_points((self.white.points + self.pial.points) / 2)
+
+    def moved(self, move: Callable[[Array], Array]) -> "Hemisphere":
+        """The same vertices in another space; `move` maps (n, 3) points."""
+        white, pial = np.split(move(np.concatenate([self.white.points, self.pial.points])), 2)
+        return Hemisphere(self.white.with_points(white), self.pial.with_points(pial), self.cortex)
+
+
+def paired_surfaces(white: Mesh, pial: Mesh) -> tuple[Mesh, Mesh]:
+    """White and pial on the same outward triangles, after checking that they bound one ribbon."""
+    if white.n_vertices != pial.n_vertices:
+        raise BadDataError(f"white has {white.n_vertices} vertices and pial {pial.n_vertices}")
+    if not same_triangles(white, pial):
+        raise BadDataError("they have equally many vertices, but different triangles")
+    extent = max(np.ptp(white.points, axis=0).max(), np.ptp(pial.points, axis=0).max())
+    if extent > _MAX_EXTENT_MM:
+        raise BadDataError(f"they span {extent:.0f} mm, which no brain does")
+    if enclosed_volume(white) < 0:
+        white = Mesh(white.points, white.triangles[:, ::-1])
+
+    across = pial.points - white.points
+    thickness = float(np.median(lengths(across)))
+    if not _TYPICAL_THICKNESS_MM[0] <= thickness <= _TYPICAL_THICKNESS_MM[1]:
+        raise BadDataError(
+            f"matching vertices lie a median of {thickness:.1f} mm apart, but cortex is about "
+            "2.5 mm thick"
+        )
+    outward = np.einsum("nd,nd->n", across, vertex_normals(white))
+    inverted = float(np.mean(outward < -0.1))
+    if inverted > 0.2:
+        raise BadDataError(
+            f"pial lies inside white at {inverted:.0%} of the vertices, so they are swapped or "
+            "shifted against each other"
+        )
+    return white, white.with_points(pial.points)

@@ -1,0 +1,49 @@
+"""Put a hemisphere on the mesh that results are given on."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from bids_surfmap.anatomy.hemisphere import Hemisphere
+from bids_surfmap.arrays import Sparse
+from bids_surfmap.geometry.mesh import Mesh, same_triangles
+from bids_surfmap.geometry.sphere import interpolation_matrix, share_matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    """Where voxels are read, and where the values go.
+
+    Projections are built on `source`, the finer of the two meshes. `shares` (output nodes, source
+    vertices) composes with them to reach `output`, and leaves out the medial wall of both.
+    """
+
+    source: Hemisphere
+    output: Hemisphere
+    shares: Sparse
+
+
+def native_sampling(hemisphere: Hemisphere) -> Sampling:
+    return Sampling(hemisphere, hemisphere, _keep(hemisphere))
+
+
+def standard_sampling(hemisphere: Hemisphere, sphere: Mesh, target: Mesh) -> Sampling:
+    """`sphere` is the hemisphere's registered sphere; `target` is the standard mesh's."""
+    if same_triangles(sphere, target) and np.allclose(sphere.points, target.points, atol=1e-3):
+        return native_sampling(hemisphere)
+    # Coordinates are interpolated, not data (Saad et al. 2004).
+    interpolate = interpolation_matrix(sphere, target)
+    output = Hemisphere(
+        white=target.with_points(interpolate @ hemisphere.white.points),
+        pial=target.with_points(interpolate @ hemisphere.pial.points),
+        cortex=interpolate @ hemisphere.cortex.astype(float) > 0.5,
+    )
+    if target.n_vertices >= sphere.n_vertices:
+        return native_sampling(output)
+    shares = _keep(output) @ share_matrix(sphere, target) @ _keep(hemisphere)
+    return Sampling(hemisphere, output, sparse.csr_array(shares, dtype=np.float32))
+
+
+def _keep(hemisphere: Hemisphere) -> Sparse:
+    return sparse.csr_array(sparse.diags_array(hemisphere.cortex.astype(np.float32)))

@@ -1,0 +1,1 @@
+"""The command line: options in, one settings value, progress and an exit code out."""

@@ -1,0 +1,34 @@
+"""What must be settled before numpy, numba and matplotlib are imported."""
+
+import hashlib
+import os
+import platform
+from pathlib import Path
+
+_THREAD_POOLS = (
+    "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS",
+    "NUMEXPR_NUM_THREADS", "NUMBA_NUM_THREADS",
+)  # fmt: skip
+
+
+def prepare_environment(cache_dir: Path) -> None:
+    # We run our own threads, so --nprocs is a true bound and sums are always taken in one order.
+    os.environ.update(dict.fromkeys(_THREAD_POOLS, "1"))
+    os.environ["MPLBACKEND"] = "agg"
+    os.environ["MPLCONFIGDIR"] = str(cache_dir / "matplotlib")
+    os.environ.pop("MATPLOTLIBRC", None)
+
+    # Like bytecode, compiled kernels stay with the package where that can be written to.
+    chosen = os.environ.get("NUMBA_CACHE_DIR")
+    if not os.access(chosen or Path(__file__).parent, os.W_OK):
+        os.environ["NUMBA_CACHE_DIR"] = str(cache_dir / f"numba-{_processor_name()}")
+
+
+def _processor_name() -> str:
+    """Jobs on different CPU models share an output folder, and must not share machine code."""
+    try:
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+    except OSError:
+        lines = []
+    model = {line for line in lines if line.startswith(("model", "flags", "Features", "CPU part"))}
+    return hashlib.sha256(repr((platform.machine(), sorted(model))).encode()).hexdigest()[:12]

@@ -1,0 +1,104 @@
+"""Every option, as data. The parser, the help and the other descriptions are made from it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from bids_surfmap.cli import values
+
+
+@dataclass(frozen=True)
+class Option:
+    """A switch if it has neither `parse` nor `choices`. Defaults live in Settings."""
+
+    name: str
+    help: str
+    parse: Callable[[str], Any] | None = None
+    metavar: str | None = None
+    choices: Sequence[str] | None = None
+    many: bool = False
+    aliases: Sequence[str] = ()
+
+    @property
+    def flag(self) -> str:
+        return "--" + self.name.replace("_", "-")
+
+    @property
+    def is_switch(self) -> bool:
+        return self.parse is None and self.choices is None
+
+
+# fmt: off
+GROUPS = {
+    "everyday options": (
+        Option("derivatives", "folders with preprocessed data, such as fMRIPrep's output "
+               "[BIDS_DIR/derivatives/*, or BIDS_DIR itself]", values.path, "DIR", many=True),
+        Option("participant_label", "participants to analyze, with or without sub- [all]",
+               values.label("sub"), "LABEL", many=True),
+        Option("task", "tasks to analyze [all]", values.label("task"), "LABEL", many=True),
+        Option("contrast", 'contrasts, such as "audioVsVideo=audio - video" '
+               "[each condition against baseline]", values.contrast, "NAME=EXPRESSION", many=True),
+        Option("smooth_fwhm", "total smoothing along the surface; the group level adds only what "
+               "the participant level has not [0]", values.number(0, 100), "MM"),
+        Option("mesh", "mesh of the results: ldN, fsaverage5 or native "
+               "[ld60; at the group level, the participants']", values.mesh, "MESH"),
+        Option("demo", "simulate a small study in DIR, and run both levels on it",
+               values.path, "DIR"),
+    ),
+    "selecting and finding data": (
+        Option("session_label", "sessions to analyze [all]",
+               values.label("ses"), "LABEL", many=True),
+        Option("space", "space of the images to read [T1w if possible, else an MNI space]",
+               values.label("space"), "LABEL"),
+        Option("anat_session", "session whose anatomy is used [the run's own, or the only one]",
+               values.label("ses"), "LABEL"),
+        Option("bids_filter_file", 'JSON file of pybids queries for "bold" and "t1w"',
+               values.path, "FILE"),
+        Option("skip_bids_validation", "accept a BIDS_DIR with no valid dataset_description.json",
+               aliases=("--skip-bids-validator",)),
+        Option("fs_subjects_dir", "FreeSurfer's subjects folder "
+               "[sourcedata/freesurfer, or beside the derivatives]", values.path, "DIR"),
+    ),
+    "anatomy and projection": (
+        Option("anatomy", "whose surfaces to use [auto: the subject's if possible]",
+               choices=("auto", "subject", "template")),
+        Option("projection", "how voxels become vertex values [ribbon]", choices=("ribbon",)),
+    ),
+    "model of each run": (
+        Option("confounds", "presets (none, motion, motion12, motion24, tissue, global, acompcor) "
+               "and column patterns [motion]", str, "NAME", many=True),
+        Option("high_pass", "cutoff of the cosine drifts; 0 for none [0.0078, or 1/128 s]",
+               values.number(0, 0.5, "; it is in Hz, so 128 s is 0.0078"), "HZ"),
+        Option("repetition_time", "time between volumes [from the JSON sidecars]",
+               values.number(0.01, 60, "; it is in seconds"), "SECONDS"),
+        Option("slice_time_ref", "when a volume counts as taken, from 0 (its first slice) to 1 "
+               "[from StartTime]", values.number(0, 1), "FRACTION"),
+    ),
+    "group level": (
+        Option("model_name", "name of the results folder, group/model-NAME [mean]",
+               values.label("model"), "NAME"),
+        Option("n_permutations", "number of permutations [5000]", values.whole(1, 1_000_000), "N"),
+        Option("cluster_p", "p, in each tail, below which nodes form clusters [0.001]",
+               values.number(1e-12, 0.5), "P"),
+        Option("tail", "which effects to test for [two]", choices=("two", "positive", "negative")),
+        Option("min_coverage", "part of the participants who must have data at a node [0.8]",
+               values.number(0, 1), "FRACTION"),
+        Option("seed", "seed of the permutations [0]", values.whole(0, 2**63 - 1), "N"),
+    ),
+    "running": (
+        Option("nprocs", "most threads and processes at work together [the CPUs granted]",
+               values.whole(1, 4096), "N", aliases=("--n-cpus",)),
+        Option("mem_mb", "memory to plan for [the memory granted]", values.whole(100, 10**9), "MB"),
+        Option("work_dir", "folder for scratch files and caches [OUTPUT_DIR/.work]",
+               values.path, "DIR"),
+        Option("overwrite", "redo results that are up to date"),
+        Option("dry_run", "list what was found and what would be done, and write nothing"),
+        Option("no_report", "make no figures or HTML"),
+        Option("verbose", "show details and tracebacks", aliases=("-v",)),
+        Option("quiet", "show only warnings and errors", aliases=("-q",)),
+    ),
+}
+# fmt: on
+
+OPTIONS = tuple(option for group in GROUPS.values() for option in group)
+LEVELS = ("participant", "group")

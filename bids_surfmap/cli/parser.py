@@ -1,0 +1,107 @@
+"""From the words of a command line to one frozen settings value."""
+
+import argparse
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any, NoReturn
+
+from bids_surfmap.cli import values
+from bids_surfmap.cli.options import GROUPS, LEVELS, OPTIONS, Option
+from bids_surfmap.cli.resources import granted_cpus, granted_memory_mb
+from bids_surfmap.dataset.names import safe_labels
+from bids_surfmap.errors import BadDataError, UnknownLevelError, UsageError
+from bids_surfmap.version import __version__
+from bids_surfmap.workflows.settings import Settings
+
+
+@dataclass(frozen=True)
+class Command:
+    """`action` is a level, or "demo". `given` holds the options that the user wrote, by name."""
+
+    action: str
+    settings: Settings
+    given: dict[str, Any]
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}. See bids-surfmap --help.")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="bids-surfmap",
+        usage="%(prog)s BIDS_DIR OUTPUT_DIR {participant,group} [options]\n"
+        "       %(prog)s --demo DIR",
+        description="From preprocessed fMRI to corrected group maps on the cortex. Run "
+        "the participant level, then the group level. Defaults are in brackets.",
+        # An abbreviation that works today would break when an option is added.
+        allow_abbrev=False,
+    )
+    for name, parse, text in (
+        ("bids_dir", values.path, "the raw BIDS dataset, with the events"),
+        ("output_dir", values.path, "where results are written"),
+        ("analysis_level", str, "participant or group"),
+    ):
+        parser.add_argument(name, nargs="?", type=parse, metavar=name.upper(), help=text)
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    for title, options in GROUPS.items():
+        group = parser.add_argument_group(title)
+        for option in options:
+            flags = sorted([option.flag, *option.aliases], key=lambda flag: flag.startswith("--"))
+            group.add_argument(*flags, dest=option.name, help=option.help, **_behavior(option))
+    return parser
+
+
+def _behavior(option: Option) -> dict[str, Any]:
+    if option.is_switch:
+        return {"action": "store_true", "default": None}
+    common = {"type": option.parse, "metavar": option.metavar, "choices": option.choices}
+    return common | ({"nargs": "+", "action": "extend"} if option.many else {})
+
+
+def parse_command(words: Sequence[str]) -> Command:
+    parser = build_parser()
+    found = vars(parser.parse_intermixed_args([_with_hyphens(word) for word in words]))
+    given = {o.name: found[o.name] for o in OPTIONS if found[o.name] is not None}
+    level = found["analysis_level"]
+    if "demo" in given:
+        if found["bids_dir"] or "dry_run" in given:
+            parser.error("--demo makes its own data, and takes no BIDS_DIR and no --dry-run")
+        level, found["bids_dir"], found["output_dir"] = (
+            "demo",
+            given["demo"] / "bids",
+            given["demo"] / "output",
+        )
+    elif level is None:
+        parser.error("give BIDS_DIR, OUTPUT_DIR and the level, before any option that takes a list")
+    elif level not in LEVELS:
+        raise UnknownLevelError(f"{level!r} is not an analysis level. Use participant or group.")
+
+    names = {field.name for field in fields(Settings)}
+    chosen: dict[str, Any] = {"nprocs": granted_cpus(), "mem_mb": granted_memory_mb()} | {
+        name: tuple(dict.fromkeys(value)) if isinstance(value, list) else value
+        for name, value in given.items()
+        if name in names
+    }
+    settings = Settings(bids_dir=found["bids_dir"], output_dir=found["output_dir"], **chosen)
+    _check_together(settings)
+    return Command(level, settings, given)
+
+
+def _with_hyphens(word: str) -> str:
+    """Every option may be written with underscores."""
+    flag, equals, value = word.partition("=")
+    return flag.replace("_", "-") + equals + value if word.startswith("--") else word
+
+
+def _check_together(settings: Settings) -> None:
+    names = [name for name, _ in settings.contrast]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise UsageError(f"--contrast defines {repeated[0]} twice. Give each its own name.")
+    try:
+        safe_labels(names)
+    except BadDataError as error:
+        raise UsageError(f"--contrast: {error}") from error
+    if "none" in settings.confounds and len(settings.confounds) > 1:
+        raise UsageError("--confounds none cannot go with other confounds. Leave one out.")

@@ -1,0 +1,68 @@
+"""Checks that turn an option's text into its value."""
+
+import argparse
+import math
+import os
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+MAX_DIVISIONS = 256
+
+
+def path(text: str) -> Path:
+    """Absolute, with links kept: a dataset's files are often links into a store."""
+    if not text:
+        raise argparse.ArgumentTypeError("the path is empty")
+    return Path(os.path.normpath(Path(text).expanduser().absolute()))
+
+
+def label(prefix: str) -> Callable[[str], str]:
+    def check(text: str) -> str:
+        if not re.fullmatch(r"[a-zA-Z0-9+]+", text.removeprefix(f"{prefix}-")):
+            raise argparse.ArgumentTypeError(f"{text!r} is not a BIDS label of letters and digits")
+        return text.removeprefix(f"{prefix}-")
+
+    return check
+
+
+def number(low: float, high: float, hint: str = "") -> Callable[[str], float]:
+    def check(text: str) -> float:
+        try:
+            value = float(text)
+        except ValueError:
+            value = math.nan
+        if not low <= value <= high:
+            raise argparse.ArgumentTypeError(
+                f"{text!r} is not a number from {low:g} to {high:g}{hint}"
+            )
+        return value
+
+    return check
+
+
+def whole(low: int, high: int) -> Callable[[str], int]:
+    def check(text: str) -> int:
+        if not re.fullmatch(r"[0-9]{1,20}", text) or not low <= int(text) <= high:
+            raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from {low} to {high}")
+        return int(text)
+
+    return check
+
+
+def mesh(text: str) -> str:
+    match = re.fullmatch(r"ld([1-9][0-9]{0,5})", text)
+    if text in ("native", "fsaverage5") or (match and int(match[1]) <= MAX_DIVISIONS):
+        return text
+    raise argparse.ArgumentTypeError(
+        f"{text!r} is not a mesh; use ld1 to ld{MAX_DIVISIONS}, fsaverage5 or native"
+    )
+
+
+def contrast(text: str) -> tuple[str, str]:
+    name, _, expression = (part.strip() for part in text.partition("="))
+    if not name or not expression:
+        raise argparse.ArgumentTypeError(
+            f'{text!r} is not NAME=EXPRESSION; put it in quotes, as in "aVsB=a - b"'
+        )
+    return name, expression

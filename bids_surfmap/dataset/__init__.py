@@ -1,0 +1,1 @@
+"""BIDS: finding the inputs, and naming and writing the outputs."""

@@ -1,0 +1,96 @@
+"""Choose a run's nuisance regressors from fMRIPrep's confounds table."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from pathlib import Path
+
+import numpy as np
+
+from bids_surfmap.arrays import Array
+from bids_surfmap.dataset.runs import Run
+from bids_surfmap.errors import BadDataError, MissingInputError
+from bids_surfmap.formats.tables import Table, read_table
+
+log = logging.getLogger(__name__)
+
+MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
+
+_EXPANSIONS = ("", "_derivative1", "_power2", "_derivative1_power2")
+PRESETS = {
+    "none": (),
+    "motion": MOTION,
+    "motion12": tuple(name + ending for name in MOTION for ending in _EXPANSIONS[:2]),
+    "motion24": tuple(name + ending for name in MOTION for ending in _EXPANSIONS),
+    "tissue": ("white_matter", "csf"),
+    "global": ("global_signal",),
+    "acompcor": tuple(f"a_comp_cor_{index:02d}" for index in range(6)),
+}
+_NON_STEADY = "non_steady_state_outlier*"
+
+
+@dataclass(frozen=True, eq=False)
+class Confounds:
+    """`strategy` is what was asked for and could be had; a group must share it."""
+
+    columns: dict[str, Array]
+    strategy: tuple[str, ...]
+
+
+def read_confounds(run: Run, n_volumes: int, request: Sequence[str]) -> Confounds:
+    """`request` holds presets and column patterns. Empty, it means motion where that is known."""
+    if tuple(request) == ("none",):
+        return Confounds({}, ("none",))
+    if run.confounds is None:
+        if request:
+            raise MissingInputError(
+                f"{run.path} has no *_desc-confounds_timeseries.tsv beside it. Add that file, or "
+                "pass --confounds none."
+            )
+        log.warning("%s has no confounds table, so motion is not modeled.", run.path.name)
+        return Confounds({}, ("none",))
+
+    table = _read(run.confounds, n_volumes)
+    strategy = tuple(request) or ("motion",)
+    names = [name for entry in strategy for name in _matching(table, entry)]
+    names += [name for name in table.header if fnmatchcase(name.lower(), _NON_STEADY)]
+    return Confounds({name: _filled(table, name) for name in names}, tuple(sorted(set(strategy))))
+
+
+def _read(path: Path, n_volumes: int) -> Table:
+    table = read_table(path, known_columns=(*MOTION, "csf", "framewise_displacement"))
+    if len(table.rows) != n_volumes:
+        raise BadDataError(
+            f"{path} has {len(table.rows)} rows, but the run has {n_volumes} volumes. Use the "
+            "table made with this image; if volumes were dropped, drop the same rows and shift "
+            "the onsets."
+        )
+    return table
+
+
+def _matching(table: Table, entry: str) -> Sequence[str]:
+    if entry in PRESETS:
+        names: Sequence[str] = PRESETS[entry]
+    else:
+        names = [name for name in table.header if fnmatchcase(name.lower(), entry.lower())] or [
+            entry
+        ]
+    if absent := [name for name in names if not table.has(name)]:
+        raise BadDataError(
+            f"{table.path} has no column {', '.join(absent[:6])}. Give --confounds its columns, "
+            f"or one of {', '.join(PRESETS)}."
+        )
+    return names
+
+
+def _filled(table: Table, name: str) -> Array:
+    """Differences have no first value. The mean of the rest adds nothing to the model."""
+    values = table.numbers(name)
+    if np.isnan(values[1:]).any():
+        row = 1 + int(np.argmax(np.isnan(values[1:])))
+        raise BadDataError(
+            f"{table.path}, line {table.lines[row]} (row {row + 1}), column '{name}' has no value, "
+            "which only the first row may lack. Fill it in, or leave it out of --confounds."
+        )
+    return np.where(np.isnan(values), values[1:].mean(), values)

@@ -1,0 +1,71 @@
+"""Read a run's events."""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+
+from bids_surfmap.errors import BadDataError
+from bids_surfmap.formats.tables import read_table
+from bids_surfmap.stats.design import Events
+
+log = logging.getLogger(__name__)
+
+_UNNAMED = "trial"
+# An aborted run loses some events. Onsets in milliseconds or clock time lose nearly all.
+_MOST_EVENTS_LOST = 0.8
+
+
+def read_events(path: Path, last_volume_s: float) -> Events:
+    table = read_table(path, known_columns=("onset", "duration", "trial_type"))
+    onsets, durations = table.numbers("onset"), table.numbers("duration")
+    if table.has("trial_type"):
+        conditions = table.texts("trial_type")
+    else:
+        log.warning(
+            "%s has no trial_type, so all its events are one condition, 'trial'.", path.name
+        )
+        conditions = [_UNNAMED] * len(onsets)
+
+    if (durations < 0).any():
+        line = table.lines[np.argmax(durations < 0)]
+        raise BadDataError(f"{path}, line {line}: the duration is negative. Write zero or more.")
+    complete = np.isfinite(onsets + durations) & np.array([c is not None for c in conditions], bool)
+    if len(complete) and not complete.any():
+        raise BadDataError(
+            f"{path}: every row has n/a as its onset, duration or trial_type. Fill them in; "
+            "an instant event has a duration of 0."
+        )
+    if not complete.all():
+        log.warning(
+            "%s: %d of %d rows are left out for n/a in onset, duration or trial_type.",
+            path.name,
+            (~complete).sum(),
+            len(complete),
+        )
+    names = tuple(name for name, kept in zip(conditions, complete, strict=True) if name and kept)
+    events = Events(onsets[complete], durations[complete], names)
+    _check_span(events, last_volume_s, path)
+    _warn_of_repeats(events, path)
+    return events
+
+
+def _check_span(events: Events, last_volume_s: float, path: Path) -> None:
+    late = events.onsets_s > last_volume_s
+    if not late.any():
+        return
+    cause = (
+        f"{late.sum()} of {len(late)} events start after the last volume, at {last_volume_s:g} s"
+    )
+    if late.mean() > _MOST_EVENTS_LOST or events.onsets_s[late].min() > 20 * last_volume_s:
+        raise BadDataError(
+            f"{path}: {cause}. Give onsets in seconds from the first volume, and check the "
+            "repetition time."
+        )
+    log.warning("%s: %s. They have no effect.", path.name, cause)
+
+
+def _warn_of_repeats(events: Events, path: Path) -> None:
+    rows = list(zip(events.onsets_s, events.durations_s, events.conditions, strict=True))
+    if repeats := len(rows) - len(set(rows)):
+        log.warning("%s: %d rows repeat another, and those events count twice.", path.name, repeats)

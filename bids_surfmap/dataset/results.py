@@ -1,0 +1,152 @@
+"""Find the participants' results for the group level, and check that they can be pooled."""
+
+import json
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from bids_surfmap.anatomy.hemisphere import HEMISPHERES
+from bids_surfmap.dataset.folders import subject_labels
+from bids_surfmap.dataset.names import (
+    Entities,
+    mesh_entities,
+    mesh_name_of,
+    parse_name,
+    sidecar_path,
+    stem,
+    subject_path,
+    without,
+)
+from bids_surfmap.dataset.selection import Selection
+from bids_surfmap.errors import BadDataError, MissingInputError, NothingSelectedError
+from bids_surfmap.formats.text import read_json
+
+log = logging.getLogger(__name__)
+
+_MAP_KEYS = ("sub", "hemi", "space", "den", "contrast", "stat")
+
+
+@dataclass(frozen=True)
+class Member:
+    """One participant's effect: `maps` and `midthickness` by hemisphere."""
+
+    label: str
+    maps: Mapping[str, Path]
+    midthickness: Mapping[str, Path]
+    settings: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Everyone's effect for one task and contrast, on one mesh and made alike."""
+
+    task: Entities
+    contrast: str
+    mesh: str
+    members: Sequence[Member]
+
+    @property
+    def settings(self) -> Mapping[str, Any]:
+        return self.members[0].settings
+
+
+def find_samples(selection: Selection, mesh: str | None, contrasts: Sequence[str]) -> list[Sample]:
+    """With no `mesh` named, each standard mesh that all the participants have."""
+    root = selection.output_dir
+    # (task, contrast) -> participant -> mesh -> the left map
+    found: dict[tuple[tuple[tuple[str, str], ...], str], dict[str, dict[str, Path]]] = {}
+    for label in selection.participant_label or subject_labels(root):
+        paths = sorted((root / f"sub-{label}").glob("**/func/*_stat-effect_statmap.func.gii"))
+        if not paths and selection.participant_label:
+            raise MissingInputError(
+                f"{root} has no effect maps for sub-{label}. Run the participant level for it, or "
+                "leave it out of --participant-label."
+            )
+        for file in filter(None, map(parse_name, paths)):
+            entities = file.entities
+            contrast = entities.get("contrast", "")
+            wanted = selection.wants(entities.get("ses"), entities.get("task"))
+            if wanted and contrast and contrast in (contrasts or [contrast]):
+                task = tuple(without(entities, *_MAP_KEYS).items())
+                meshes = found.setdefault((task, contrast), {}).setdefault(label, {})
+                meshes[mesh_name_of(entities)] = file.path
+    absent = sorted(set(contrasts) - {contrast for _, contrast in found})
+    if not found or absent:
+        raise NothingSelectedError(
+            f"{root} has no effect maps for {', '.join(absent) or 'what was selected'}. Run the "
+            "participant level first, with events; check --task, --session-label and --contrast."
+        )
+    return [
+        _sample(root, dict(task), contrast, name, list(holders))
+        for (task, contrast), holders in sorted(found.items())
+        for name in _shared_meshes(holders, mesh, f"{stem(dict(task))}_contrast-{contrast}")
+    ]
+
+
+def _shared_meshes(
+    holders: Mapping[str, Mapping[str, Path]], mesh: str | None, name: str
+) -> list[str]:
+    shared = set.intersection(*(set(meshes) for meshes in holders.values())) - {"native"}
+    if usable := sorted(shared & {mesh} if mesh else shared):
+        return usable
+    having = {label: " and ".join(sorted(meshes)) for label, meshes in holders.items()}
+    wanted = f"the mesh {mesh}" if mesh else "a standard mesh"
+    raise BadDataError(
+        f"{name}: the participants do not share {wanted}: "
+        f"{_who_has_what(having)}. Run the participant level with one --mesh for all; native "
+        "meshes cannot be compared."
+    )
+
+
+def _sample(root: Path, task: Entities, contrast: str, mesh: str, labels: Sequence[str]) -> Sample:
+    members = [_member(root, {"sub": label, **task}, contrast, mesh) for label in labels]
+    for key in dict.fromkeys(key for member in members for key in member.settings):
+        values = {m.label: json.dumps(m.settings.get(key), sort_keys=True) for m in members}
+        if len(set(values.values())) > 1:
+            raise BadDataError(
+                f"{stem(task)}_contrast-{contrast}: the participants in {root} differ in {key}: "
+                f"{_who_has_what(values)}. Run the participant level again with the same options "
+                "for all, or choose a set that agrees with --participant-label."
+            )
+    return Sample(task, contrast, mesh, members)
+
+
+def _member(root: Path, task: Entities, contrast: str, mesh: str) -> Member:
+    kind = mesh_entities(mesh) | {"contrast": contrast, "stat": "effect"}
+    maps = {
+        hemi: subject_path(root, "func", "statmap.func.gii", task, {"hemi": hemi}, kind)
+        for hemi in HEMISPHERES
+    }
+    for path in (*maps.values(), *map(sidecar_path, maps.values())):
+        if not path.is_file():
+            raise MissingInputError(
+                f"{path} is missing. Run the participant level again for sub-{task['sub']}."
+            )
+    sidecars = {hemi: read_json(sidecar_path(path)) for hemi, path in maps.items()}
+    left, right = (sidecars[hemi].get("Settings") for hemi in HEMISPHERES)
+    if not isinstance(left, dict) or left != right:
+        raise BadDataError(
+            f"{sidecar_path(maps['L'])} and its hemi-R twin do not give the same Settings. "
+            f"Run the participant level again for sub-{task['sub']}, with --overwrite."
+        )
+    surfaces = {
+        h: root / str(sidecars[h].get("Surface")).removeprefix("bids::") for h in HEMISPHERES
+    }
+    return Member(task["sub"], maps, surfaces, left | {"Units": sidecars["L"].get("Units")})
+
+
+def _who_has_what(values: Mapping[str, str]) -> str:
+    groups: dict[str, list[str]] = {}
+    for label, value in values.items():
+        groups.setdefault(value, []).append(f"sub-{label}")
+    return "; ".join(
+        f"{value} for {list_names(names)}"
+        for value, names in sorted(groups.items(), key=lambda group: len(group[1]))
+    )
+
+
+def list_names(names: Sequence[str], most: int = 40) -> str:
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest

@@ -1,0 +1,232 @@
+"""Find a participant's functional images, and the files that go with each."""
+
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from bids_surfmap.dataset.index import Dataset, specificity
+from bids_surfmap.dataset.names import BidsFile, Entities, comparable, natural_order, stem, without
+from bids_surfmap.dataset.selection import Selection
+from bids_surfmap.errors import BadDataError, MissingInputError, NotPreprocessedError
+from bids_surfmap.formats.transforms import TransformFile
+
+# The space of an image with no `space` entity: the run's own.
+BOLD_SPACE = "boldref"
+
+# These tell apart versions of one run.
+_VERSION_KEYS = ("space", "cohort", "res", "den", "hemi", "desc", "echo", "contrast", "stat")
+_XFM_KEYS = ("from", "to", "mode")
+
+
+@dataclass(frozen=True)
+class Run:
+    """One BOLD series, or one 3D map of the effect named `contrast`.
+
+    `from_t1w` maps points of the T1w into an image in `BOLD_SPACE`. `sidecars` come in the order
+    in which they override one another.
+    """
+
+    path: Path
+    pipeline: Path
+    entities: Entities
+    space: str
+    contrast: str | None
+    mask: Path | None
+    from_t1w: TransformFile | None
+    sidecars: tuple[Path, ...]
+    events: Path | None
+    confounds: Path | None
+
+
+def find_runs(
+    label: str, raw: Dataset, pipelines: Sequence[Dataset], selection: Selection, *, any_desc: bool
+) -> list[list[Run]]:
+    """Each selected run, as its versions in the spaces on offer."""
+    offers = [
+        (dataset, file)
+        for dataset in pipelines
+        for file in _selected(dataset, label, selection)
+        if _is_preprocessed(file, dataset, any_desc) or _is_effect_map(file)
+    ]
+    # Effect maps beside their BOLD are another tool's results.
+    with_bold = {file.entities["task"] for _, file in offers if file.suffix == "bold"}
+    groups: dict[object, list[tuple[Dataset, BidsFile]]] = {}
+    for dataset, file in offers:
+        if file.suffix == "bold" or file.entities["task"] not in with_bold:
+            key = comparable(_identity(file)), file.entities.get("contrast")
+            groups.setdefault(key, []).append((dataset, file))
+    if not groups:
+        _explain_absence(label, [raw, *pipelines], selection)
+    runs = [_versions(group, raw, selection) for group in groups.values()]
+    return sorted(runs, key=lambda versions: natural_order(stem(versions[0].entities)))
+
+
+def _selected(dataset: Dataset, label: str, selection: Selection) -> list[BidsFile]:
+    return [
+        file
+        for file in dataset.of_subject(label, "func")
+        if "task" in file.entities
+        and selection.wants(file.entities.get("ses"), file.entities["task"])
+        and file.path not in dataset.filtered_out
+    ]
+
+
+def _is_preprocessed(file: BidsFile, dataset: Dataset, any_desc: bool) -> bool:
+    if file.suffix != "bold" or not file.is_nifti or file.entities.get("part", "mag") != "mag":
+        return False
+    if "desc" in file.entities:
+        return any_desc or file.entities["desc"] == "preproc"
+    return dataset.is_derivative or "space" in file.entities
+
+
+def _is_effect_map(file: BidsFile) -> bool:
+    is_effect = file.entities.get("stat") == "effect" and "contrast" in file.entities
+    return file.suffix == "statmap" and file.is_nifti and is_effect
+
+
+def _identity(file: BidsFile) -> dict[str, str]:
+    return without(file.entities, *_VERSION_KEYS, *_XFM_KEYS)
+
+
+def _explain_absence(label: str, datasets: Iterable[Dataset], selection: Selection) -> None:
+    unusable = [
+        file
+        for dataset in datasets
+        for file in _selected(dataset, label, selection)
+        if file.suffix in ("bold", "boldref") and file.extension != ".json"
+    ]
+    if unusable:
+        raise NotPreprocessedError(
+            f"sub-{label} has {unusable[-1].path}, but no preprocessed BOLD volume "
+            "(*_desc-preproc_bold.nii.gz). Name fMRIPrep's folder with --derivatives, or make it: "
+            f"fmriprep BIDS_DIR OUT participant --participant-label {label} --level full "
+            "--output-spaces T1w"
+        )
+
+
+def _versions(
+    group: Sequence[tuple[Dataset, BidsFile]], raw: Dataset, selection: Selection
+) -> list[Run]:
+    dataset, name = group[0][0], stem(_identity(group[0][1]))
+    roots = sorted({str(offering.root) for offering, _ in group})
+    if len(roots) > 1:
+        raise BadDataError(
+            f"{name} is offered by {' and by '.join(roots)}. Choose one with --derivatives."
+        )
+    files = [file for _, file in group if "echo" not in file.entities]
+    if not files and len({file.entities["echo"] for _, file in group}) > 1:
+        raise MissingInputError(
+            f"{group[0][1].path} is a single echo, and {name} has no combined series. "
+            "Combine the echoes, as fMRIPrep does with --level full --output-spaces T1w."
+        )
+    by_space: dict[str, list[BidsFile]] = {}
+    for file in files or [file for _, file in group]:
+        by_space.setdefault(_space_of(file), []).append(file)
+    wanted = [space for space in by_space if selection.space in (None, space, space.split("+")[0])]
+    if not wanted:
+        raise MissingInputError(
+            f"{name} in {dataset.root} has no image in space {selection.space}. "
+            f"Give --space one of: {', '.join(by_space)}."
+        )
+    return [_describe(_finest(by_space[space]), dataset, raw) for space in wanted]
+
+
+def _space_of(file: BidsFile) -> str:
+    space = file.entities.get("space", BOLD_SPACE)
+    if "cohort" in file.entities:
+        return f"{space}+{file.entities['cohort']}"
+    return "T1w" if space == "anat" else space
+
+
+def _finest(files: Sequence[BidsFile]) -> BidsFile:
+    """The image at the resolution that it was acquired in, or else at the lowest `res`."""
+
+    def rank(file: BidsFile) -> tuple[bool, object]:
+        return "desc" not in file.entities, natural_order(
+            file.entities.get("res", "").replace("native", "")
+        )
+
+    best = min(files, key=rank)
+    only_one([file for file in files if rank(file) == rank(best)], "the same run")
+    return best
+
+
+def only_one(files: Collection[BidsFile], what: str) -> Path | None:
+    if len(files) > 1:
+        raise BadDataError(
+            f"{' and '.join(str(file.path) for file in files)} could each be {what}. "
+            "Keep only one of them, or choose with --bids-filter-file."
+        )
+    return next((file.path for file in files), None)
+
+
+def _describe(file: BidsFile, dataset: Dataset, raw: Dataset) -> Run:
+    own = comparable(without(_identity(file), "part"))
+    companions = [
+        other
+        for other in dataset.of_subject(file.entities["sub"], "func")
+        if comparable(without(_identity(other), "part")) == own
+    ]
+    on_grid = comparable(without(file.entities, "contrast", "stat", "part") | {"desc": "brain"})
+    masks = [
+        other
+        for other in companions
+        if other.suffix == "mask" and other.is_nifti
+        if comparable(without(other.entities, "part")) == on_grid
+    ]
+    tables = [
+        other
+        for other in companions
+        if other.entities.get("desc") == "confounds" and other.extension == ".tsv"
+    ]
+    confounds = [t for t in tables if t.suffix == "timeseries"] or [
+        t for t in tables if t.suffix == "regressors"
+    ]
+    datasets = [raw] if raw.root == dataset.root else [raw, dataset]
+    return Run(
+        path=file.path,
+        pipeline=dataset.root,
+        entities=_identity(file),
+        space=_space_of(file),
+        contrast=file.entities.get("contrast") if file.suffix == "statmap" else None,
+        mask=only_one(masks, "the run's mask"),
+        from_t1w=find_transform(companions, (BOLD_SPACE, "scanner", "bold"), "T1w"),
+        sidecars=tuple(
+            sidecar.path
+            for holder in datasets
+            for sidecar in holder.inherited(file.entities, file.suffix, ".json")
+        ),
+        events=_find_events(file, datasets),
+        confounds=only_one(confounds, "the run's confounds"),
+    )
+
+
+def _find_events(file: BidsFile, datasets: Iterable[Dataset]) -> Path | None:
+    for dataset in datasets:
+        if found := dataset.inherited(_identity(file), "events", ".tsv"):
+            closest = [other for other in found if specificity(other) == specificity(found[-1])]
+            return only_one(closest, "the run's events")
+    return None
+
+
+def find_transform(
+    files: Iterable[BidsFile], sources: Collection[str], target: str
+) -> TransformFile | None:
+    """The transform that maps *points* of `target` into one of the spaces `sources`."""
+    usable = [
+        file
+        for file in files
+        if file.suffix == "xfm" and file.extension in (".h5", ".txt", ".tfm", ".mat")
+        if file.entities.get("mode", "image") == "image"
+    ]
+    for start, end, inverted in (("from", "to", False), ("to", "from", True)):
+        found = [
+            file
+            for file in usable
+            if file.entities.get(start) in sources and file.entities.get(end) == target
+            if not (inverted and file.extension == ".h5")
+        ]
+        nonlinear = [file for file in found if file.extension == ".h5"]
+        if path := only_one(nonlinear or found, f"the transform to {target}"):
+            return TransformFile(path, inverted)
+    return None

@@ -1,0 +1,145 @@
+"""Decide, for each participant, which images are read and with which anatomy."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from bids_surfmap.dataset.anatomy import AnatomyFiles, find_anatomy, template_cortex
+from bids_surfmap.dataset.folders import (
+    freesurfer_folders,
+    link_names,
+    pipeline_folders,
+    subject_labels,
+)
+from bids_surfmap.dataset.index import index_dataset, read_filters
+from bids_surfmap.dataset.names import natural_order
+from bids_surfmap.dataset.runs import BOLD_SPACE, Run, find_runs
+from bids_surfmap.dataset.selection import Selection
+from bids_surfmap.errors import MissingInputError, NothingSelectedError
+from bids_surfmap.formats.transforms import TransformFile
+
+_PREFERRED_SPACES = ("T1w", BOLD_SPACE, "MNI152NLin2009cAsym", "MNI152NLin6Asym")
+# The template's surfaces lie within a few millimeters of the cortex in each of these.
+_ADULT_MNI_SPACES = ("MNI152", "MNI305", "IXI549Space")
+
+
+@dataclass(frozen=True)
+class Placed:
+    """A run, its anatomy, and the transform that takes that anatomy's points into the run."""
+
+    run: Run
+    anatomy: AnatomyFiles
+    transform: TransformFile | None
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """All that one participant's analysis reads. `links` names the datasets, for sidecars."""
+
+    label: str
+    runs: Sequence[Placed]
+    links: Mapping[str, Path]
+    notes: Sequence[str] = ()
+
+
+class Study:
+    """The indexed datasets, limited to the selected participants."""
+
+    def __init__(self, selection: Selection) -> None:
+        self._selection = selection
+        roots = pipeline_folders(selection)
+        self.labels = _selected_labels(selection, roots)
+        filters = read_filters(selection.bids_filter_file)
+        self._any_desc = "desc" in filters.get("func", {})
+        datasets = {
+            root: index_dataset(root, self.labels, filters)
+            for root in dict.fromkeys([selection.bids_dir, *roots])
+        }
+        self._raw = datasets[selection.bids_dir]
+        self._pipelines = [datasets[root] for root in roots]
+        self._subjects_dirs = freesurfer_folders(selection, roots)
+        others = [*roots, *(folder for rank in self._subjects_dirs for folder in rank)]
+        self.links = link_names(selection.bids_dir, others)
+
+    def inputs(self, label: str) -> Inputs:
+        """With no runs if the participant has nothing that was selected."""
+        runs = find_runs(
+            label, self._raw, self._pipelines, self._selection, any_desc=self._any_desc
+        )
+        for versions in runs:
+            versions.sort(key=_preference)
+        return self._place(label, runs)
+
+    def _place(self, label: str, runs: Sequence[Sequence[Run]]) -> Inputs:
+        """One source of anatomy serves all of a participant's runs, so that they are comparable."""
+        choice = self._selection.anatomy
+        notes = []
+        if choice != "template":
+            anatomies = [self._own_anatomy(versions[0]) for versions in runs]
+            try:
+                return Inputs(label, list(map(_on_subject, runs, anatomies)), self.links)
+            except MissingInputError as error:
+                if choice == "subject" or not all(map(_in_adult_mni, runs)):
+                    raise
+                if any(anatomies):
+                    notes.append(f"{error} Until then, the template's surfaces are used.")
+        template = AnatomyFiles(
+            {"sub": label}, template_cortex=template_cortex(self._subjects_dirs)
+        )
+        return Inputs(label, [_on_template(run, template) for run in runs], self.links, notes)
+
+    def _own_anatomy(self, run: Run) -> AnatomyFiles | None:
+        return find_anatomy(run, self._pipelines, self._subjects_dirs, self._selection.anat_session)
+
+
+def _selected_labels(selection: Selection, roots: Sequence[Path]) -> list[str]:
+    folders = list(dict.fromkeys([selection.bids_dir, *roots]))
+    searched = ", ".join(map(str, folders))
+    everyone = sorted(
+        {label for root in folders for label in subject_labels(root)}, key=natural_order
+    )
+    unknown = [label for label in selection.participant_label if label not in everyone]
+    if unknown or not everyone:
+        missing = ", ".join(f"sub-{label}" for label in unknown) or "sub-* folder"
+        raise NothingSelectedError(
+            f"There is no {missing} in {searched}. Participants there: "
+            f"{', '.join(everyone[:20]) or 'none'}. Check --participant-label and --derivatives."
+        )
+    return [label for label in everyone if label in (selection.participant_label or everyone)]
+
+
+def _preference(run: Run) -> tuple[int, str]:
+    known = run.space in _PREFERRED_SPACES
+    return _PREFERRED_SPACES.index(run.space) if known else len(_PREFERRED_SPACES), run.space
+
+
+def _in_adult_mni(versions: Sequence[Run]) -> list[Run]:
+    return [run for run in versions if run.space.startswith(_ADULT_MNI_SPACES)]
+
+
+def _on_subject(versions: Sequence[Run], anatomy: AnatomyFiles | None) -> Placed:
+    first = versions[0]
+    if anatomy is None:
+        raise MissingInputError(
+            f"{first.path} is in space {first.space}, and sub-{first.entities['sub']} has no white "
+            "and pial surfaces. Name FreeSurfer's folder with --fs-subjects-dir, or run fMRIPrep "
+            "without --fs-no-reconall. Data in an MNI152 space can use --anatomy template."
+        )
+    for run in versions:
+        transform = run.from_t1w if run.space == BOLD_SPACE else anatomy.to_spaces.get(run.space)
+        if run.space == "T1w" or transform:
+            return Placed(run, anatomy, transform)
+    raise MissingInputError(
+        f"{first.path} is in space {first.space}, and no from-{first.space}_to-T1w transform leads "
+        "from there to the subject's surfaces. Add it, or run fMRIPrep with --output-spaces T1w."
+    )
+
+
+def _on_template(versions: Sequence[Run], template: AnatomyFiles) -> Placed:
+    usable = _in_adult_mni(versions)
+    if not usable:
+        raise MissingInputError(
+            f"{versions[0].path} is in space {versions[0].space}, but the template's surfaces fit "
+            "only MNI152 spaces. Use --anatomy subject, or --space for an MNI152 image."
+        )
+    return Placed(usable[0], template, None)

@@ -1,0 +1,114 @@
+"""Load an anatomy's files as one checked hemisphere in T1w space."""
+
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from bids_surfmap.anatomy.hemisphere import Hemisphere, paired_surfaces
+from bids_surfmap.anatomy.medial_wall import cortex_from_thickness
+from bids_surfmap.arrays import Array
+from bids_surfmap.dataset.anatomy import AnatomyFiles, SurfaceFiles
+from bids_surfmap.errors import BadDataError
+from bids_surfmap.formats.freesurfer import conformed_volume, read_label_vertices
+from bids_surfmap.formats.surfaces import read_sphere, read_surface, read_vertex_mask
+from bids_surfmap.formats.template import load_template
+from bids_surfmap.formats.transforms import map_points
+from bids_surfmap.formats.volumes import read_volume
+from bids_surfmap.geometry.grid import Grid
+from bids_surfmap.geometry.mesh import Mesh, lengths, same_triangles
+from bids_surfmap.geometry.sphere import interpolation_matrix
+
+
+def anatomy_paths(files: AnatomyFiles) -> list[Path]:
+    """Every file that `load_hemisphere` may read."""
+    paths: list[Path | None] = []
+    for surfaces in files.surfaces.values():
+        paths += [surfaces.white, surfaces.pial, surfaces.sphere, surfaces.cortex]
+        if _is_freesurfer(surfaces):
+            paths.append(conformed_volume(surfaces.white.parent.parent))
+            paths.append(files.fsnative_to_t1w.path if files.fsnative_to_t1w else None)
+    return list(dict.fromkeys(filter(None, [*paths, *files.template_cortex.values()])))
+
+
+def load_hemisphere(files: AnatomyFiles, hemi: str) -> tuple[Hemisphere, Mesh | None]:
+    """The hemisphere, and its registered sphere if it has one."""
+    template = load_template(hemi)
+    if not files.surfaces:
+        white, pial = template.anatomy.white, template.anatomy.pial
+        return Hemisphere(white, pial, _template_cortex(files, hemi)), template.sphere
+
+    surfaces = files.surfaces[hemi]
+    white, pial = read_surface(surfaces.white), read_surface(surfaces.pial)
+    try:
+        white, pial = paired_surfaces(white, pial)
+    except BadDataError as error:
+        raise BadDataError(
+            f"{surfaces.white} and {surfaces.pial} do not match: {error}. Give the white and pial "
+            "surfaces of one reconstruction."
+        ) from error
+    sphere = _registered_sphere(surfaces, white)
+    if surfaces.cortex:
+        cortex = read_vertex_mask(surfaces.cortex, white.n_vertices)
+    else:
+        cortex = cortex_from_thickness(white, lengths(pial.points - white.points), grow_rings=2)
+        if sphere:
+            carried = interpolation_matrix(template.sphere, sphere) @ _template_cortex(files, hemi)
+            cortex &= carried > 0.5
+    if not cortex.any():
+        raise BadDataError(f"{surfaces.cortex or surfaces.white} leaves no cortex. Replace it.")
+
+    hemisphere = Hemisphere(white, pial, cortex)
+    if _is_freesurfer(surfaces) and files.fsnative_to_t1w:
+        hemisphere = hemisphere.moved(partial(map_points, files.fsnative_to_t1w))
+    return hemisphere, sphere
+
+
+def medial_wall_basis(files: AnatomyFiles) -> str:
+    """In words, where `load_hemisphere` takes the medial wall from."""
+    left = files.surfaces.get("L")
+    if left and left.cortex:
+        return "the subject's cortex label"
+    own = "the subject's largest patch thinner than 1 mm"
+    template = "fsaverage's cortex label" if files.template_cortex else "the template's thickness"
+    return template if left is None else f"{own}, and {template}" if left.sphere else own
+
+
+def load_anatomical_image(files: AnatomyFiles) -> tuple[Array, Grid] | None:
+    """The T1w, or else FreeSurfer's copy of it, placed in T1w space."""
+    if files.t1w:
+        return read_volume(files.t1w)
+    if files.freesurfer_image is None:
+        return None
+    image, grid = read_volume(files.freesurfer_image)
+    if files.fsnative_to_t1w:
+        frame = np.vstack([np.eye(3), np.zeros(3)])
+        *axes, origin = map_points(files.fsnative_to_t1w, frame)
+        move = np.eye(4)
+        move[:3, :3], move[:3, 3] = (np.array(axes) - origin).T, origin
+        grid = Grid(grid.shape, move @ grid.affine)
+    return image, grid
+
+
+def _is_freesurfer(surfaces: SurfaceFiles) -> bool:
+    return surfaces.white.suffix != ".gii"
+
+
+def _registered_sphere(surfaces: SurfaceFiles, white: Mesh) -> Mesh | None:
+    if surfaces.sphere is None:
+        return None
+    sphere = read_sphere(surfaces.sphere)
+    if not same_triangles(sphere, white):
+        raise BadDataError(
+            f"{surfaces.sphere} ({sphere.n_vertices} vertices) does not have the triangles of "
+            f"{surfaces.white} ({white.n_vertices}). Give the sphere of the same reconstruction."
+        )
+    return white.with_points(sphere.points)
+
+
+def _template_cortex(files: AnatomyFiles, hemi: str) -> Array:
+    cortex = load_template(hemi).anatomy.cortex
+    if hemi not in files.template_cortex:
+        return cortex
+    # The denser fsaverage meshes begin with the vertices of fsaverage5.
+    return np.isin(np.arange(len(cortex)), read_label_vertices(files.template_cortex[hemi]))

@@ -1,0 +1,96 @@
+"""FreeSurfer's surfaces and labels, and the way from its surface coordinates to scanner RAS."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+from nibabel.freesurfer.io import read_geometry
+
+from bids_surfmap.arrays import Array
+from bids_surfmap.errors import BadDataError, MissingInputError
+from bids_surfmap.formats.files import reading
+from bids_surfmap.formats.volumes import open_image
+from bids_surfmap.geometry.grid import Grid, apply_affine
+from bids_surfmap.geometry.mesh import Mesh
+
+# Any of these has the geometry that the surfaces were made in.
+CONFORMED_VOLUMES = ("orig", "T1", "nu", "orig_nu", "norm", "brainmask", "brain", "aseg", "ribbon")
+
+_KIND = "FreeSurfer surface"
+_TRIANGLE_FILE = b"\xff\xff\xfe"
+_SCANNER_COORDINATES_TAG = np.array([2, 1], ">i4").tobytes()
+
+
+def read_stored_surface(path: Path) -> Mesh:
+    """The coordinates as they are stored, which is what a sphere needs."""
+    with reading(path, _KIND):
+        _footer(path)
+        points, triangles = read_geometry(path)[:2]
+        return Mesh(points, triangles)
+
+
+def read_scanner_surface(path: Path) -> Mesh:
+    """A surface in scanner RAS, by the geometry of the subject's volumes or else its own footer."""
+    mesh = read_stored_surface(path)
+    with reading(path, _KIND):
+        footer = _footer(path)
+        if footer.startswith(_SCANNER_COORDINATES_TAG):
+            return mesh
+        volume = conformed_volume(path.parent.parent)
+        grid = _footer_grid(footer) if volume is None else open_image(volume).grid
+    if grid is None:
+        raise MissingInputError(
+            f"{path} does not say which volume it was made in, and there is no mri/orig.mgz or "
+            "mri/T1.mgz beside it. Add one of them to the FreeSurfer folder."
+        )
+    return mesh.with_points(apply_affine(surface_to_scanner(grid), mesh.points))
+
+
+def conformed_volume(subject_dir: Path) -> Path | None:
+    paths = (subject_dir / "mri" / f"{name}.mgz" for name in CONFORMED_VOLUMES)
+    return next((path for path in paths if path.exists()), None)
+
+
+def surface_to_scanner(grid: Grid) -> Array:
+    """vox2ras @ inv(vox2ras_tkr). The center offset alone is wrong for an oblique volume."""
+    to_surface = np.eye(4)
+    to_surface[:3, :3] = np.array([[-1, 0, 0], [0, 0, 1], [0, -1, 0]]) * grid.voxel_size_mm
+    to_surface[:3, 3] = -to_surface[:3, :3] @ grid.shape / 2
+    return np.asarray(grid.affine @ np.linalg.inv(to_surface))
+
+
+def _footer(path: Path) -> bytes:
+    """What follows the triangles; nibabel reads only some of its forms."""
+    with path.open("rb") as file:
+        if file.read(3) != _TRIANGLE_FILE:
+            raise BadDataError("it does not start like a triangle file")
+        file.readline()
+        file.readline()
+        end = 12 * int(np.frombuffer(file.read(8), ">u4").sum(dtype=np.int64)) + file.tell()
+        if end > path.stat().st_size:
+            raise EOFError("too short for the vertices that its header claims")
+        file.seek(end)
+        return file.read(8192)
+
+
+def _footer_grid(footer: bytes) -> Grid | None:
+    fields = dict(re.findall(r"([a-z]+) *= ([^\n#]*)", footer.decode("latin-1"))[:8])
+    if fields.get("valid", "0").strip() != "1":
+        return None
+    shape, size, x, y, z, center = (
+        np.array(fields[name].split(), float)
+        for name in ("volume", "voxelsize", "xras", "yras", "zras", "cras")
+    )
+    affine = np.eye(4)
+    affine[:3, :3] = np.column_stack([x, y, z]) * size
+    affine[:3, 3] = center - affine[:3, :3] @ shape / 2
+    return Grid((int(shape[0]), int(shape[1]), int(shape[2])), affine)
+
+
+def read_label_vertices(path: Path) -> Array:
+    """The vertex numbers in a `.label` file."""
+    with reading(path, "FreeSurfer label"):
+        _, count, *rows = path.read_text(errors="replace").strip().splitlines()
+        if len(rows) < int(count):
+            raise EOFError(f"it lists {len(rows)} of its {int(count)} vertices")
+        return np.array([int(row.split()[0]) for row in rows[: int(count)]], int)

@@ -1,0 +1,130 @@
+"""GIFTI surfaces and maps.
+
+Series are written and read one array at a time, because nibabel holds a whole file in memory,
+several times over.
+"""
+
+import binascii
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import IO, Any
+from xml.etree import ElementTree
+from xml.sax.saxutils import escape
+
+import nibabel
+import numpy as np
+from isal import isal_zlib
+
+from bids_surfmap.arrays import Array
+from bids_surfmap.errors import BadDataError
+from bids_surfmap.formats.files import reading
+from bids_surfmap.geometry.mesh import Mesh
+
+_STRUCTURES = {"L": "CortexLeft", "R": "CortexRight"}
+_SURFACE_TYPES = {
+    "white": {"GeometricType": "Anatomical", "AnatomicalStructureSecondary": "GrayWhite"},
+    "pial": {"GeometricType": "Anatomical", "AnatomicalStructureSecondary": "Pial"},
+    "midthickness": {"GeometricType": "Anatomical", "AnatomicalStructureSecondary": "MidThickness"},
+    "inflated": {"GeometricType": "Inflated"},
+    "sphere": {"GeometricType": "Spherical"},
+}
+_IDENTITY_TRANSFORM = (
+    "<CoordinateSystemTransformMatrix><DataSpace>NIFTI_XFORM_TALAIRACH</DataSpace>"
+    "<TransformedSpace>NIFTI_XFORM_TALAIRACH</TransformedSpace>"
+    "<MatrixData>1 0 0 0 0 1 0 0 0 0 1 0 0 0 0 1</MatrixData></CoordinateSystemTransformMatrix>"
+)
+
+
+def read_gifti_surface(path: Path) -> Mesh:
+    """The coordinates as they are stored: fMRIPrep's are already in scanner RAS."""
+    with reading(path, "GIFTI surface"):
+        image: Any = nibabel.load(path)
+        points = image.get_arrays_from_intent("pointset")
+        triangles = image.get_arrays_from_intent("triangle")
+        if len(points) != 1 or len(triangles) != 1:
+            raise BadDataError("it does not hold one set of points and one of triangles")
+        return Mesh(points[0].data, triangles[0].data)
+
+
+def read_map(path: Path) -> Array:
+    """(vertices,) from a file with one map."""
+    with reading(path, "GIFTI map"):
+        image: Any = nibabel.load(path)
+        if len(image.darrays) != 1 or image.darrays[0].data.squeeze().ndim != 1:
+            raise BadDataError("it does not hold exactly one value for each vertex")
+        return np.array(image.darrays[0].data).ravel()
+
+
+def stream_series(path: Path) -> Iterator[Array]:
+    """Each time point of a file from `write_series`, as (vertices,) float32."""
+    with reading(path, "GIFTI time series"), path.open("rb") as file:
+        parser: Any = ElementTree.XMLPullParser(["end"])
+        while content := file.read(1 << 20):
+            parser.feed(content)
+            for _, element in parser.read_events():
+                if element.tag == "Data":
+                    packed = binascii.a2b_base64(element.text)
+                    element.clear()
+                    yield np.frombuffer(isal_zlib.decompress(packed), "<f4")
+        parser.close()
+
+
+def write_surface(path: Path, mesh: Mesh, *, hemi: str, kind: str) -> None:
+    about = {"AnatomicalStructurePrimary": _STRUCTURES[hemi]} | _SURFACE_TYPES[kind]
+    with path.open("wb") as file:
+        _begin(file, hemi, 2, {})
+        _write_array(file, mesh.points.astype("<f4"), "POINTSET", about, _IDENTITY_TRANSFORM)
+        _write_array(file, mesh.triangles.astype("<i4"), "TRIANGLE", {})
+        file.write(b"</GIFTI>\n")
+
+
+def write_map(path: Path, values: Array, *, hemi: str, name: str, intent: str = "NONE") -> None:
+    about = {"AnatomicalStructurePrimary": _STRUCTURES[hemi], "Name": name}
+    with path.open("wb") as file:
+        _begin(file, hemi, 1, {})
+        _write_array(file, values.astype("<f4"), intent, about)
+        file.write(b"</GIFTI>\n")
+
+
+def write_series(
+    path: Path, volumes: Iterable[Array], *, hemi: str, n_volumes: int, tr_s: float | None
+) -> None:
+    """One array for each time point. GIFTI gives the time step in milliseconds."""
+    timing = {} if tr_s is None else {"TimeStep": f"{tr_s * 1000:g}"}
+    about = {"AnatomicalStructurePrimary": _STRUCTURES[hemi]} | timing
+    with path.open("wb") as file:
+        _begin(file, hemi, n_volumes, timing)
+        for values in volumes:
+            _write_array(file, np.ascontiguousarray(values, "<f4"), "TIME_SERIES", about)
+        file.write(b"</GIFTI>\n")
+
+
+def _begin(file: IO[bytes], hemi: str, n_arrays: int, about: Mapping[str, str]) -> None:
+    metadata = _metadata({"AnatomicalStructurePrimary": _STRUCTURES[hemi], **about})
+    file.write(
+        '<?xml version="1.0" encoding="UTF-8"?>\n'
+        f'<GIFTI Version="1.0" NumberOfDataArrays="{n_arrays}">\n{metadata}<LabelTable/>\n'.encode()
+    )
+
+
+def _write_array(
+    file: IO[bytes], values: Array, intent: str, about: Mapping[str, str], transform: str = ""
+) -> None:
+    sizes = " ".join(f'Dim{axis}="{size}"' for axis, size in enumerate(values.shape))
+    kind = "FLOAT32" if values.dtype.kind == "f" else "INT32"
+    file.write(
+        f'<DataArray Intent="NIFTI_INTENT_{intent}" DataType="NIFTI_TYPE_{kind}" '
+        f'ArrayIndexingOrder="RowMajorOrder" Dimensionality="{values.ndim}" {sizes} '
+        'Encoding="GZipBase64Binary" Endian="LittleEndian" ExternalFileName="" '
+        f'ExternalFileOffset="0">{_metadata(about)}{transform}<Data>'.encode()
+    )
+    file.write(binascii.b2a_base64(isal_zlib.compress(values.tobytes(), 1), newline=False))
+    file.write(b"</Data></DataArray>\n")
+
+
+def _metadata(entries: Mapping[str, str]) -> str:
+    items = "".join(
+        f"<MD><Name>{escape(name)}</Name><Value>{escape(value)}</Value></MD>"
+        for name, value in entries.items()
+    )
+    return f"<MetaData>{items}</MetaData>"

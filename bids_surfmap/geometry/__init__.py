@@ -1,0 +1,1 @@
+"""Meshes, voxel grids and what needs only those. Points are in scanner RAS mm."""

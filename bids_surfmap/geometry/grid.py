@@ -1,0 +1,70 @@
+"""The geometry of a voxel image."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bids_surfmap.arrays import Array
+from bids_surfmap.errors import BadDataError
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """`shape` in voxels, and the (4, 4) `affine` from voxel indices to RAS mm.
+
+    Voxels are numbered as NIfTI stores them: the first axis runs fastest.
+    """
+
+    shape: tuple[int, int, int]
+    affine: Array
+
+    def __post_init__(self) -> None:
+        affine = np.array(self.affine, np.float64)
+        if len(self.shape) != 3 or min(self.shape) < 1:
+            raise BadDataError(f"a voxel grid needs three positive sizes, not {self.shape}")
+        if affine.shape != (4, 4) or not np.isfinite(affine).all() or not np.linalg.det(affine):
+            raise BadDataError("the voxel-to-world matrix is not an invertible 4 x 4 matrix")
+        object.__setattr__(self, "shape", tuple(int(size) for size in self.shape))
+        object.__setattr__(self, "affine", affine)
+
+    @property
+    def n_voxels(self) -> int:
+        return self.shape[0] * self.shape[1] * self.shape[2]
+
+    @property
+    def voxel_size_mm(self) -> Array:
+        return np.asarray(np.linalg.norm(self.affine[:3, :3], axis=0))
+
+
+def apply_affine(affine: Array, points: Array) -> Array:
+    return np.asarray(points @ affine[:3, :3].T + affine[:3, 3])
+
+
+def to_voxels(grid: Grid, points: Array) -> Array:
+    """(n, 3) RAS mm as voxel coordinates, whole numbers at voxel centers."""
+    return apply_affine(np.linalg.inv(grid.affine), points)
+
+
+def same_grid(first: Grid, second: Grid, *, tolerance_mm: float = 1e-3) -> bool:
+    apart = np.abs(first.affine - second.affine).max()
+    return first.shape == second.shape and bool(apart <= tolerance_mm)
+
+
+def corner_points(grid: Grid) -> Array:
+    """(8, 3) the field of view's corners in RAS mm."""
+    corners = np.indices((2, 2, 2)).reshape(3, -1).T * np.array(grid.shape) - 0.5
+    return apply_affine(grid.affine, corners)
+
+
+def voxel_centers(grid: Grid) -> Array:
+    """(*shape, 3) in RAS mm."""
+    return apply_affine(grid.affine, np.moveaxis(np.indices(grid.shape), 0, -1))
+
+
+def grid_around(points: Array, *, voxel_mm: float, margin_mm: float) -> Grid:
+    """An RAS-aligned grid that holds all the points."""
+    low, high = np.floor(points.min(axis=0) - margin_mm), points.max(axis=0) + margin_mm
+    affine = np.diag([voxel_mm, voxel_mm, voxel_mm, 1.0])
+    affine[:3, 3] = low
+    nx, ny, nz = np.ceil((high - low) / voxel_mm).astype(int) + 1
+    return Grid((nx, ny, nz), affine)

@@ -1,0 +1,110 @@
+"""A triangle mesh and its basic measures."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from bids_surfmap.arrays import Array, Sparse
+from bids_surfmap.errors import BadDataError
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """`points` (n, 3) in mm; `triangles` (m, 3) of indices, anticlockwise seen from outside."""
+
+    points: Array
+    triangles: Array
+
+    def __post_init__(self) -> None:
+        points = np.require(self.points, np.float64, ["C", "W"])
+        triangles = np.require(self.triangles, np.int32, ["C", "W"])
+        if points.shape[1:] != (3,) or triangles.shape[1:] != (3,) or len(triangles) == 0:
+            raise BadDataError("a mesh needs (n, 3) points and (m, 3) triangles")
+        if triangles.min() < 0 or triangles.max() >= len(points):
+            raise BadDataError("a triangle names a vertex that does not exist")
+        if not np.isfinite(points).all():
+            raise BadDataError("some coordinates are not finite")
+        object.__setattr__(self, "points", points)
+        object.__setattr__(self, "triangles", triangles)
+
+    @property
+    def n_vertices(self) -> int:
+        return len(self.points)
+
+    def with_points(self, points: Array) -> "Mesh":
+        """The same triangles on other coordinates."""
+        return Mesh(points, self.triangles)
+
+    @cached_property
+    def vertex_areas(self) -> Array:
+        """(n,) mm2: a third of each triangle around the vertex."""
+        return sum_at_vertices(self, triangle_areas(self)) / 3
+
+
+def same_triangles(first: Mesh, second: Mesh) -> bool:
+    """Whether two surfaces correspond vertex for vertex, whatever their winding."""
+    return first.n_vertices == second.n_vertices and (
+        np.array_equal(first.triangles, second.triangles)
+        or np.array_equal(np.sort(first.triangles), np.sort(second.triangles))
+    )
+
+
+def triangle_normals(mesh: Mesh) -> Array:
+    """(m, 3) outward normals whose length is twice the triangle's area."""
+    a, b, c = (mesh.points[corner] for corner in mesh.triangles.T)
+    return np.cross(b - a, c - a)
+
+
+def triangle_areas(mesh: Mesh) -> Array:
+    return lengths(triangle_normals(mesh)) / 2
+
+
+def side_lengths(mesh: Mesh) -> Array:
+    """(m, 3): column k is the side that faces corner k."""
+    a, b, c = (mesh.points[corner] for corner in mesh.triangles.T)
+    return np.column_stack([lengths(c - b), lengths(a - c), lengths(b - a)])
+
+
+def vertex_normals(mesh: Mesh) -> Array:
+    """(n, 3) outward unit normals, weighted by area."""
+    return unit(np.column_stack([sum_at_vertices(mesh, axis) for axis in triangle_normals(mesh).T]))
+
+
+def sum_at_vertices(mesh: Mesh, per_triangle: Array) -> Array:
+    return np.bincount(mesh.triangles.ravel(), np.repeat(per_triangle, 3), mesh.n_vertices)
+
+
+def enclosed_volume(mesh: Mesh) -> float:
+    """mm3 inside a closed mesh; negative if its triangles wind inward."""
+    corners = mesh.points[mesh.triangles[:, 0]] - mesh.points.mean(axis=0)
+    return float((corners * triangle_normals(mesh)).sum() / 6)
+
+
+def adjacency(mesh: Mesh) -> Sparse:
+    """(n, n), True where two vertices share an edge."""
+    start = mesh.triangles.ravel()
+    end = mesh.triangles[:, [1, 2, 0]].ravel()
+    one_way = sparse.csr_array(
+        (np.ones(len(start), bool), (start, end)), shape=(mesh.n_vertices, mesh.n_vertices)
+    )
+    return one_way + one_way.T
+
+
+def label_patches(neighbors: Sparse, mask: Array) -> Array:
+    """(n,) the number of each vertex's connected patch of `mask`, from 0; -1 outside it."""
+    labels = np.full(len(mask), -1)
+    if mask.any():
+        labels[mask] = connected_components(neighbors[mask][:, mask], directed=False)[1]
+    return labels
+
+
+def lengths(vectors: Array) -> Array:
+    return np.asarray(np.sqrt(np.einsum("...k,...k->...", vectors, vectors)))
+
+
+def unit(vectors: Array) -> Array:
+    """Rows scaled to length one; zero rows stay zero."""
+    return np.asarray(vectors / np.maximum(lengths(vectors), 1e-30)[..., None])

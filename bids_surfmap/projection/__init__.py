@@ -1,0 +1,1 @@
+"""Operators from voxels to vertices, and smoothing along the surface."""

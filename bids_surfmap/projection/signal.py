@@ -1,0 +1,54 @@
+"""Decide which voxels of a run hold signal."""
+
+import numpy as np
+
+from bids_surfmap.arrays import Array
+
+# Resampling leaves ripples near zero outside a slab or mask; percent scaling would blow them up.
+NEAR_ZERO_FRACTION = 0.05
+
+
+class VoxelTally:
+    """Running sums over the volumes of a run, one volume at a time."""
+
+    def __init__(self, n_voxels: int) -> None:
+        self._sum = np.zeros(n_voxels)
+        self._sum_of_squares = np.zeros(n_voxels)
+        self._ever_zero = np.zeros(n_voxels, bool)
+        self._n_volumes = 0
+        self.empty_volumes: list[int] = []
+
+    def add(self, values: Array) -> None:
+        with np.errstate(invalid="ignore"):
+            self._sum += values
+        self._sum_of_squares += np.square(values, dtype=np.float64)
+        self._ever_zero |= values == 0
+        if not (np.abs(values) > 0).any():
+            self.empty_volumes.append(self._n_volumes)
+        self._n_volumes += 1
+
+    def has_baseline(self) -> bool:
+        """False for series that were demeaned or standardized."""
+        present = self._present()
+        mean = self._sum[present] / self._n_volumes
+        variance = self._sum_of_squares[present] / self._n_volumes - mean**2
+        return bool(mean.sum() > 2 * np.sqrt(variance.clip(0)).sum())
+
+    def usable(self) -> Array:
+        """(voxels,) True where the whole series is real signal."""
+        present = self._present()
+        if not self.has_baseline():
+            return present
+        # A voxel that is zero at times has moved out of the field of view.
+        steady = present & ~self._ever_zero
+        return steady & (self._sum > NEAR_ZERO_FRACTION * _level(self._sum[present]))
+
+    def _present(self) -> Array:
+        return np.asarray(np.isfinite(self._sum) & (self._sum_of_squares > 0))
+
+
+def _level(values: Array) -> float:
+    """The value below which half of all signal lies; no amount of background changes it."""
+    ordered = np.sort(values[values > 0])
+    running = np.cumsum(ordered)
+    return float(ordered[np.searchsorted(running, running[-1] / 2)])

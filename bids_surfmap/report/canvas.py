@@ -1,0 +1,43 @@
+"""The look that all figures share, and their conversion to PNG."""
+
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from matplotlib import style
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+DPI = 200
+WIDTH_PX = 2000
+INK = "#22262b"
+ACCENT = "#0072b2"
+WARM = "#d55e00"
+
+_STYLE = {
+    "font.size": 8.5,
+    "text.color": INK,
+    "text.parse_math": False,  # A dollar sign in a condition's name is a dollar sign.
+    "axes.edgecolor": INK,
+    "axes.linewidth": 0.6,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.frameon": False,
+}
+
+
+@contextmanager
+def new_figure(height_px: int, *, background: str = "white") -> Iterator[Figure]:
+    """A figure in our style, whatever the user's matplotlib settings are."""
+    with style.context(["default", _STYLE]):
+        figure = Figure((WIDTH_PX / DPI, height_px / DPI), dpi=DPI, facecolor=background)
+        FigureCanvasAgg(figure)
+        yield figure
+
+
+def png_bytes(figure: Figure) -> bytes:
+    content = io.BytesIO()
+    figure.savefig(
+        content, format="png", metadata={"Software": None}, pil_kwargs={"compress_level": 4}
+    )
+    return content.getvalue()

@@ -1,0 +1,53 @@
+"""Figures that are not brains."""
+
+import numpy as np
+
+from bids_surfmap.arrays import Array
+from bids_surfmap.report.canvas import ACCENT, INK, WARM, new_figure, png_bytes
+from bids_surfmap.stats.design import Design
+
+_MOST_LABELS = 70
+_LABEL_LENGTH = 28
+
+
+def design_figure(design: Design, title: str) -> bytes:
+    """Time runs to the right, so that the columns' names can be read."""
+    n_columns = len(design.columns)
+    spread = np.abs(design.matrix).max(axis=0)
+    height = 200 + 30 * min(n_columns, _MOST_LABELS)
+    with new_figure(height) as figure:
+        panel = figure.add_axes((0.19, 110 / height, 0.795, 1 - 180 / height))
+        panel.imshow(
+            (design.matrix / spread).T, "RdBu_r", vmin=-1.15, vmax=1.15, aspect="auto",
+            interpolation="nearest",
+        )  # fmt: skip
+        rows = range(0, n_columns, -(-n_columns // _MOST_LABELS))
+        panel.set_yticks(rows, [_shortened(design.columns[row]) for row in rows], size=7.5)
+        panel.axhline(len(design.conditions) - 0.5, color=INK, linewidth=0.8)
+        panel.set_xlabel("volume")
+        panel.tick_params(length=2)
+        figure.text(0.008, 1 - 14 / height, title, va="top", weight="bold", size=9.5)
+        return png_bytes(figure)
+
+
+def null_figure(null_max_z: Array, alpha: float) -> bytes:
+    """The permutation distribution of the maximum, whose first entry is the observed one."""
+    with new_figure(420) as figure:
+        panel = figure.add_axes((0.07, 0.24, 0.91, 0.7))
+        panel.hist(null_max_z, bins=80, color=ACCENT)
+        panel.axvline(null_max_z[0], color=WARM, label=f"observed, {null_max_z[0]:.2f}")
+        critical = np.quantile(null_max_z, 1 - alpha)
+        panel.axvline(
+            critical, color=INK, linestyle="--", label=f"{alpha:.0%} level, {critical:.2f}"
+        )
+        panel.set(xlabel="largest z over both hemispheres", ylabel="permutations")
+        panel.legend(loc="upper left")
+        return png_bytes(figure)
+
+
+def _shortened(name: str) -> str:
+    return (
+        name
+        if len(name) <= _LABEL_LENGTH
+        else name[: _LABEL_LENGTH - 1] + "\N{HORIZONTAL ELLIPSIS}"
+    )

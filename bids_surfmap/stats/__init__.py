@@ -1,0 +1,1 @@
+"""Models of time series and of groups. Everything here takes arrays."""

@@ -1,0 +1,105 @@
+"""The design matrix of one run."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from bids_surfmap.arrays import Array
+from bids_surfmap.stats.hrf import event_response
+
+# Smaller than this, the response to a condition has barely begun when the run ends.
+_LEAST_RESPONSE = 1e-3
+_RANK_TOLERANCE = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Events:
+    """One entry for each event; times in seconds from the start of the first volume."""
+
+    onsets_s: Array
+    durations_s: Array
+    conditions: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """`matrix` is (volumes, columns). The `conditions` are its first columns."""
+
+    matrix: Array
+    columns: tuple[str, ...]
+    conditions: tuple[str, ...]
+
+    def vector(self, weights: Mapping[str, float]) -> Array:
+        """Weights by column name as a contrast vector."""
+        return np.array([weights.get(column, 0.0) for column in self.columns])
+
+
+def build_design(
+    times_s: Array, events: Events, confounds: Mapping[str, Array], *, high_pass_hz: float
+) -> Design:
+    """Conditions, centered confounds, cosine drifts and a constant, for volumes at `times_s`."""
+    columns: dict[str, Array] = {}
+    for condition in sorted(set(events.conditions)):
+        own = np.array([name == condition for name in events.conditions])
+        response = event_response(events.onsets_s[own], events.durations_s[own], times_s)
+        if np.abs(response).max() > _LEAST_RESPONSE * _typical_size(events.durations_s[own]):
+            columns[condition] = response
+    conditions = tuple(columns)
+
+    nuisance = {
+        name: values - values.mean() for name, values in confounds.items() if np.ptp(values)
+    }
+    nuisance |= _drifts(times_s, high_pass_hz) | {"constant": np.ones(len(times_s))}
+    for name, values in nuisance.items():
+        while name in columns or name in events.conditions:  # A condition keeps its own name.
+            name += "_"
+        columns[name] = values
+    return Design(np.column_stack(list(columns.values())), tuple(columns), conditions)
+
+
+def _typical_size(durations_s: Array) -> float:
+    return float(np.where(durations_s == 0, 1, durations_s).clip(max=1).max())
+
+
+def _drifts(times_s: Array, high_pass_hz: float) -> dict[str, Array]:
+    n = len(times_s)
+    step = (times_s[-1] - times_s[0]) / (n - 1)
+    phase = np.pi * (times_s - times_s[0] + step / 2) / (n * step)
+    count = min(int(2 * n * step * high_pass_hz + 1e-9), n - 1)
+    return {f"drift_{k}": np.sqrt(2 / n) * np.cos(k * phase) for k in range(1, count + 1)}
+
+
+@dataclass(frozen=True, eq=False)
+class ColumnSpace:
+    """What a design can fit, whether or not some of its columns are redundant.
+
+    `basis` (volumes, rank) is orthonormal; `to_columns` (columns, rank) turns coefficients of the
+    basis into those of the columns; `redundancies` (k, columns) are the mixes that cancel.
+    """
+
+    basis: Array
+    to_columns: Array
+    redundancies: Array
+    scales: Array
+
+    @classmethod
+    def of(cls, matrix: Array) -> "ColumnSpace":
+        # Columns come in any unit, so their sizes must not decide the rank.
+        scales = np.linalg.norm(matrix, axis=0)
+        scales[scales == 0] = 1
+        wide = matrix.shape[1] > matrix.shape[0]
+        left, singular, right = np.linalg.svd(matrix / scales, full_matrices=wide)
+        rank = int((singular > _RANK_TOLERANCE * singular[0]).sum())
+        to_columns = right[:rank].T / singular[:rank] / scales[:, None]
+        return cls(left[:, :rank], to_columns, right[rank:], scales)
+
+    @property
+    def dof(self) -> int:
+        return int(self.basis.shape[0] - self.basis.shape[1])
+
+    def entangled_columns(self, contrast: Array) -> Array:
+        """The columns that keep a contrast from being estimated; empty if it can be."""
+        scaled = contrast / self.scales
+        unknowable = self.redundancies.T @ (self.redundancies @ scaled)
+        return np.flatnonzero(np.abs(unknowable) > 1e-6 * np.linalg.norm(scaled))

@@ -1,0 +1,115 @@
+"""Decide which contrasts each task has, and in which runs each can be estimated."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from bids_surfmap.dataset.names import safe_labels, stem, without
+from bids_surfmap.dataset.runs import Run
+from bids_surfmap.errors import BadDataError, UsageError
+from bids_surfmap.stats.contrasts import UnknownNameError, parse_contrast
+from bids_surfmap.stats.design import ColumnSpace, Design
+from bids_surfmap.workflows.notes import collect_notes
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class RunModel:
+    run: Run
+    design: Design
+    space: ColumnSpace
+    confounds: Sequence[str]
+    notes: Sequence[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Contrast:
+    """`models` are those of the runs in which it can be estimated."""
+
+    name: str
+    label: str
+    weights: Mapping[str, float]
+    models: Sequence[RunModel]
+    notes: Sequence[str]
+
+
+def plan_contrasts(
+    tasks: Sequence[Sequence[RunModel]], requested: Sequence[tuple[str, str]]
+) -> list[list[Contrast]]:
+    """For each task, the requested contrasts that its conditions allow, or else each condition."""
+    if not requested:
+        return [
+            _contrasts(task, {name: {name: 1.0} for name in _conditions(task)}) for task in tasks
+        ]
+    weights: list[dict[str, dict[str, float]]] = [{} for _ in tasks]
+    for name, expression in requested:
+        failures = []
+        for task, found in zip(tasks, weights, strict=True):
+            try:
+                found[name] = parse_contrast(expression, _columns(task))
+            except UnknownNameError as error:
+                if task:
+                    failures.append(f"in {_describe(task)}, {error}; there are {_listed(task)}")
+            except UsageError as error:
+                raise UsageError(
+                    f'--contrast "{name}={expression}": {error}. Write it like "a - b" or '
+                    '"(a + b) / 2 - c".'
+                ) from error
+        if failures and not any(name in found for found in weights):
+            raise UsageError(f'--contrast "{name}={expression}": {failures[0]}. Use those names.')
+        for failure in failures:
+            log.warning("Contrast %s is left out: %s.", name, failure)
+    return [_contrasts(task, found) for task, found in zip(tasks, weights, strict=True)]
+
+
+def _conditions(task: Sequence[RunModel]) -> list[str]:
+    return sorted({name for model in task for name in model.design.conditions})
+
+
+def _columns(task: Sequence[RunModel]) -> set[str]:
+    return {name for model in task for name in model.design.columns}
+
+
+def _listed(task: Sequence[RunModel]) -> str:
+    return ", ".join(f"'{name}'" for name in _conditions(task)[:40])
+
+
+def _describe(task: Sequence[RunModel]) -> str:
+    return stem(without(task[0].run.entities, "run"))
+
+
+def _contrasts(
+    task: Sequence[RunModel], weights: Mapping[str, Mapping[str, float]]
+) -> list[Contrast]:
+    try:
+        labels = safe_labels(weights)
+    except BadDataError as error:
+        raise BadDataError(f"{task[0].run.events}: {error}") from error
+    contrasts = []
+    for name, label in labels.items():
+        obstacles = {model: _obstacle(model, weights[name]) for model in task}
+        usable = [model for model in task if obstacles[model] is None]
+        if not usable:
+            raise BadDataError(
+                f"{task[0].run.events}: contrast {name} cannot be estimated in any run, since "
+                f"{obstacles[task[0]]}. Change the events, --contrast, --confounds or --high-pass."
+            )
+        with collect_notes() as notes:
+            for model in task:
+                if obstacle := obstacles[model]:
+                    log.warning(
+                        "Contrast %s leaves out %s: %s.", name, stem(model.run.entities), obstacle
+                    )
+        contrasts.append(Contrast(name, label, weights[name], usable, notes))
+    return contrasts
+
+
+def _obstacle(model: RunModel, weights: Mapping[str, float]) -> str | None:
+    columns = model.design.columns
+    if absent := [name for name in weights if name not in columns]:
+        return f"the run has no {', '.join(absent)}"
+    entangled = model.space.entangled_columns(model.design.vector(weights))
+    if len(entangled):
+        return f"the columns {', '.join(columns[k] for k in entangled)} cannot be told apart"
+    return None

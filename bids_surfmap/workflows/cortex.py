@@ -1,0 +1,140 @@
+"""One anatomy: its surfaces, its output mesh and its operators, each made when first needed."""
+
+from collections.abc import Callable, Iterable
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from bids_surfmap.anatomy.hemisphere import HEMISPHERES, Hemisphere
+from bids_surfmap.anatomy.sampling import Sampling, native_sampling, standard_sampling
+from bids_surfmap.arrays import Array
+from bids_surfmap.dataset.anatomy import AnatomyFiles
+from bids_surfmap.dataset.folders import bids_uri
+from bids_surfmap.dataset.names import Entities, mesh_entities, subject_path
+from bids_surfmap.dataset.steps import fingerprint
+from bids_surfmap.dataset.study import Inputs, Placed
+from bids_surfmap.dataset.surfaces import anatomy_paths, load_hemisphere
+from bids_surfmap.errors import BadDataError
+from bids_surfmap.formats.gifti import read_gifti_surface, read_map
+from bids_surfmap.formats.template import MNI305_TO_MNI152, standard_sphere
+from bids_surfmap.formats.transforms import map_points
+from bids_surfmap.geometry.grid import Grid, apply_affine, same_grid
+from bids_surfmap.geometry.mesh import Mesh
+from bids_surfmap.projection.operator import Weights
+from bids_surfmap.projection.ribbon import ribbon_weights
+from bids_surfmap.report.brains import Brain
+from bids_surfmap.threads import map_threads
+from bids_surfmap.workflows.settings import Settings
+
+Result = TypeVar("Result")
+
+
+class Cortex:
+    def __init__(self, files: AnatomyFiles, inputs: Inputs, settings: Settings) -> None:
+        self.files = files
+        self.inputs = inputs
+        self.settings = settings
+        self.folder = settings.output_dir / f"sub-{inputs.label}"
+        self.work_dir = settings.work_root / f"sub-{inputs.label}"
+        self.mesh = mesh_entities(settings.mesh_name)
+        self.native_made_from = fingerprint(files=anatomy_paths(files))
+        self.made_from = fingerprint(native=self.native_made_from, mesh=settings.mesh_name)
+        self._last_weights: tuple[object, Grid, dict[str, Weights]] | None = None
+
+    def each_side(self, function: Callable[[str], Result]) -> dict[str, Result]:
+        results = map_threads(function, HEMISPHERES, self.settings.nprocs)
+        return dict(zip(HEMISPHERES, results, strict=True))
+
+    def anat_path(self, hemi: str, ending: str) -> Path:
+        """An anatomical output on the output mesh."""
+        parts = self.files.entities, {"hemi": hemi}, self.mesh
+        return subject_path(self.settings.output_dir, "anat", ending, *parts)
+
+    def func_path(self, source: Entities, hemi: str, ending: str, *details: Entities) -> Path:
+        parts = source, {"hemi": hemi}, self.mesh, *details
+        return subject_path(self.settings.output_dir, "func", ending, *parts)
+
+    def uris(self, paths: Iterable[Path | None]) -> list[str]:
+        links = {"": self.settings.output_dir, **self.inputs.links}
+        return [bids_uri(path, links) for path in paths if path]
+
+    def map_sidecar(self, hemi: str, **settings: Any) -> dict[str, Any]:
+        """What every functional map says. A group must agree on all of `Settings`."""
+        return {
+            "Surface": self.uris([self.anat_path(hemi, "midthickness.surf.gii")])[0],
+            "Settings": {
+                "Mesh": self.settings.mesh_name,
+                "Anatomy": self.files.source,
+                "Projection": self.settings.projection,
+                "SmoothingFWHM": self.settings.fwhm_mm,
+                **settings,
+            },
+        }
+
+    @cached_property
+    def _loaded(self) -> dict[str, tuple[Hemisphere, Mesh | None]]:
+        return self.each_side(partial(load_hemisphere, self.files))
+
+    @property
+    def native(self) -> dict[str, Hemisphere]:
+        """In T1w space; the template in MNI152."""
+        return {hemi: hemisphere for hemi, (hemisphere, _) in self._loaded.items()}
+
+    @property
+    def spheres(self) -> dict[str, Mesh | None]:
+        return {hemi: sphere for hemi, (_, sphere) in self._loaded.items()}
+
+    @cached_property
+    def sampling(self) -> dict[str, Sampling]:
+        native, spheres, mesh = self.native, self.spheres, self.settings.mesh_name
+
+        def sample(hemi: str) -> Sampling:
+            sphere = spheres[hemi]
+            if mesh == "native" or sphere is None:
+                return native_sampling(native[hemi])
+            try:
+                return standard_sampling(native[hemi], sphere, standard_sphere(mesh, hemi))
+            except BadDataError as error:
+                path = self.files.surfaces[hemi].sphere
+                raise BadDataError(
+                    f"{path}: {error}. Replace it, or pass --mesh native."
+                ) from error
+
+        return self.each_side(sample)
+
+    def inside(self, placed: Placed, hemispheres: dict[str, Hemisphere]) -> dict[str, Hemisphere]:
+        """The hemispheres moved into a run's space. The data never move."""
+
+        def move(points: Array) -> Array:
+            if placed.transform:
+                return map_points(placed.transform, points)
+            if placed.run.space == "MNI305":
+                return apply_affine(np.linalg.inv(MNI305_TO_MNI152), points)
+            return points
+
+        # One hemisphere after the other, since a warp field is large.
+        return {hemi: hemisphere.moved(move) for hemi, hemisphere in hemispheres.items()}
+
+    def weights(self, placed: Placed, grid: Grid) -> dict[str, Weights]:
+        """From voxels to the output mesh. Runs on one grid share the operator."""
+        route = placed.run.space, placed.transform
+        last = self._last_weights
+        if last is None or last[0] != route or not same_grid(last[1], grid, tolerance_mm=0):
+            sampling = self.sampling
+            moved = self.inside(placed, {hemi: sampling[hemi].source for hemi in HEMISPHERES})
+
+            def build(hemi: str) -> Weights:
+                source = ribbon_weights(moved[hemi].white, moved[hemi].pial, grid)
+                return source.onto(sampling[hemi].shares)
+
+            last = self._last_weights = route, grid, self.each_side(build)
+        return last[2]
+
+    @cached_property
+    def brain(self) -> Brain:
+        return Brain(
+            {h: read_gifti_surface(self.anat_path(h, "inflated.surf.gii")) for h in HEMISPHERES},
+            {h: read_map(self.anat_path(h, "sulc.shape.gii")) for h in HEMISPHERES},
+        )

@@ -1,0 +1,84 @@
+"""Project 3D effect maps that another tool estimated."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from bids_surfmap.anatomy.hemisphere import HEMISPHERES
+from bids_surfmap.arrays import Array
+from bids_surfmap.dataset.names import stem, without
+from bids_surfmap.dataset.steps import Staging, fingerprint
+from bids_surfmap.formats.gifti import read_map, write_map
+from bids_surfmap.formats.text import read_json
+from bids_surfmap.formats.volumes import stream_volumes
+from bids_surfmap.projection.smoothing import smooth
+from bids_surfmap.report.brains import signed_scale
+from bids_surfmap.stats.estimate import mean_of_present
+from bids_surfmap.workflows.cortex import Cortex
+from bids_surfmap.workflows.plan import TaskPlan
+from bids_surfmap.workflows.reading import Reading
+from bids_surfmap.workflows.stage import Drawing, Stage
+
+
+class EffectStage(Stage):
+    """The maps of one contrast. Those of several runs are averaged, with equal weights."""
+
+    def __init__(self, cortex: Cortex, task: TaskPlan) -> None:
+        self._cortex, self._task = cortex, task
+        self._contrast = str(task.runs[0].run.contrast)
+        details = {"contrast": self._contrast}
+        self._readings = [Reading(cortex, plan, details) for plan in task.runs]
+        self._paths = {
+            hemi: cortex.func_path(task.entities, hemi, "stat-effect_statmap.func.gii", details)
+            for hemi in HEMISPHERES
+        }
+        stated = [read_json(path).get("Units") for path in task.runs[0].run.sidecars]
+        self._units = str(next(filter(None, reversed(stated)), "arbitrary"))
+        super().__init__(
+            cortex.settings,
+            cortex.folder,
+            name=stem(task.entities, cortex.mesh, details),
+            title=f"Effect {self._contrast}, {stem(without(task.entities, 'sub'))}",
+            place=f"1 {stem(task.entities)} 1 {self._contrast}",
+            made_from=fingerprint(maps=[r.made_from for r in self._readings], units=self._units),
+        )
+
+    def known_notes(self) -> Sequence[str]:
+        return [note for plan in self._task.runs for note in plan.notes]
+
+    def compute(self, staging: Staging) -> dict[str, str]:
+        cortex = self._cortex
+        maps: dict[str, list[Array]] = {hemi: [] for hemi in HEMISPHERES}
+        for plan, reading in zip(self._task.runs, self._readings, strict=True):
+            voxels = reading.voxels()
+            (volume,) = stream_volumes(plan.image)
+            values = volume[voxels]
+            averages = reading.averages(voxels, np.isfinite(values) & (values != 0))
+            facts = reading.write_coverage(staging, averages)
+            for hemi in HEMISPHERES:
+                maps[hemi].append(averages[hemi](values))
+
+        sources = cortex.uris(path for reading in self._readings for path in reading.sources)
+        for hemi, path in self._paths.items():
+            surface = cortex.sampling[hemi].output.midthickness
+            mean = mean_of_present(np.array(maps[hemi]))
+            effect = smooth(surface, mean, fwhm_mm=self.settings.fwhm_mm)
+            about = {"Sources": sources, "Units": self._units, "Contrast": self._contrast}
+            sidecar = about | cortex.map_sidecar(hemi, Model="estimated in the volume")
+            write_map(
+                staging.file(path, sidecar), effect, hemi=hemi, name=f"{self._contrast} effect"
+            )
+        if len(self._readings) > 1:
+            facts["Runs averaged"] = ", ".join(plan.run.path.name for plan in self._task.runs)
+        return facts
+
+    def draw(self) -> Iterator[Drawing]:
+        for index, (plan, reading) in enumerate(zip(self._task.runs, self._readings, strict=True)):
+            yield from reading.draw(plan.run.path, "the effect map", str(index or ""))
+        maps = {hemi: read_map(path) for hemi, path in self._paths.items()}
+        yield Drawing(
+            "effect",
+            self._cortex.brain.draw(maps, signed_scale("effect", maps, 0), self._contrast),
+            "The effect, with no threshold. A map that is all of one sign, or has a rim along "
+            "the edge of the data, points to motion.",
+        )

@@ -1,0 +1,69 @@
+"""The group level. It reads only the participants' derivatives and participants.tsv."""
+
+import logging
+
+from bids_surfmap.dataset.description import describe_output, simulation_notice
+from bids_surfmap.dataset.folders import subfolders, subject_labels
+from bids_surfmap.dataset.names import safe_labels, stem
+from bids_surfmap.dataset.participants import enrolled_labels
+from bids_surfmap.dataset.results import find_samples
+from bids_surfmap.errors import BadDataError
+from bids_surfmap.formats.files import write_text
+from bids_surfmap.report.page import Section, render_page
+from bids_surfmap.workflows.group_stage import GroupStage
+from bids_surfmap.workflows.settings import Settings
+from bids_surfmap.workflows.stage import recorded_sections
+
+log = logging.getLogger(__name__)
+
+
+def run_group_level(settings: Settings) -> None:
+    root = settings.output_dir
+    contrasts = list(safe_labels(name for name, _ in settings.contrast).values())
+    samples = find_samples(settings, settings.mesh, contrasts)
+    everyone = settings.participant_label or enrolled_labels(settings.bids_dir) + subject_labels(
+        root
+    )
+    lone = [
+        f"{stem(sample.task)}_contrast-{sample.contrast} (only sub-{sample.members[0].label})"
+        for sample in samples
+        if len(sample.members) < 2
+    ]
+    cause = f"A group test needs at least two participants, which {', '.join(lone)} in {root} lacks"
+    if len(lone) == len(samples):
+        raise BadDataError(f"{cause}. Run the participant level for more of them.")
+    if lone:
+        log.warning("%s.", cause)
+
+    stages = [
+        GroupStage(s, list(dict.fromkeys(everyone)), settings)
+        for s in samples
+        if len(s.members) > 1
+    ]
+    if settings.dry_run:
+        for stage in stages:
+            print(f"{'to do:' if stage.is_due() else 'up to date:':<11} {stage.title}")
+        return
+    describe_output(root, {})
+    for stage in stages:
+        if stage.is_due():
+            log.info("%s", stage.title)
+            stage.run()
+        else:
+            log.info("%s is up to date", stage.title)
+        if not settings.no_report:
+            stage.run_drawing()
+    if not settings.no_report or (root / "group.html").exists():
+        _write_report(settings)
+        log.info("Report: %s", root / "group.html")
+
+
+def _write_report(settings: Settings) -> None:
+    root = settings.output_dir
+    sections = [s for folder in subfolders(root / "group") for s in recorded_sections(root, folder)]
+    pages = [f"sub-{label}.html" for label in subject_labels(root)]
+    links = [(page.removesuffix(".html"), page) for page in pages if (root / page).exists()]
+    if links:
+        sections.append(Section("Participants' reports", links=links))
+    banner = simulation_notice(settings.bids_dir)
+    write_text(root / "group.html", render_page("Group results", sections, banner=banner))

@@ -1,0 +1,204 @@
+"""Fit each run's model to its projected series, and combine the runs of a task."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bids_surfmap.anatomy.hemisphere import HEMISPHERES
+from bids_surfmap.dataset.names import sidecar_path, stem, subject_path, without
+from bids_surfmap.dataset.steps import Staging, fingerprint
+from bids_surfmap.errors import BadDataError
+from bids_surfmap.formats.gifti import read_map, stream_series, write_map
+from bids_surfmap.formats.spool import open_spool
+from bids_surfmap.formats.tables import tsv_text
+from bids_surfmap.formats.text import read_json
+from bids_surfmap.progress import report_progress
+from bids_surfmap.report.brains import signed_scale
+from bids_surfmap.report.plots import design_figure
+from bids_surfmap.stats.ar1 import Ar1Model, percent_of_mean
+from bids_surfmap.stats.estimate import Estimate, fixed_effects, join
+from bids_surfmap.threads import chunks
+from bids_surfmap.workflows.contrasts import Contrast, RunModel
+from bids_surfmap.workflows.cortex import Cortex
+from bids_surfmap.workflows.plan import TaskPlan
+from bids_surfmap.workflows.series_stage import SeriesStage
+from bids_surfmap.workflows.settings import Settings
+from bids_surfmap.workflows.stage import Drawing, Stage
+
+# Fixed, and not taken from --mem-mb, so that the rounding never depends on that option.
+_VALUES_AT_ONCE = 500_000
+_SHOWN_T = 3.1
+_UNITS = {"effect": "percent signal change", "variance": "squared percent signal change"}
+
+
+def model_settings(settings: Settings, models: Sequence[RunModel]) -> dict[str, Any]:
+    return {
+        "HRF": "spm",
+        "Noise": "AR(1)",
+        "HighPassHz": settings.high_pass,
+        "Confounds": sorted({entry for model in models for entry in model.confounds}),
+    }
+
+
+class DesignStage(Stage):
+    def __init__(self, cortex: Cortex, model: RunModel) -> None:
+        self._cortex, self._model = cortex, model
+        entities = model.run.entities
+        self.path = subject_path(cortex.settings.output_dir, "func", "design.tsv", entities)
+        self._text = tsv_text(model.design.columns, model.design.matrix.tolist())
+        super().__init__(
+            cortex.settings,
+            cortex.folder,
+            name=f"{stem(entities)}_design",
+            title=f"Design {stem(without(entities, 'sub'))}",
+            place=f"1 {stem(without(entities, 'run'))} 0 {entities.get('run')} 1",
+            made_from=fingerprint(
+                design=self._text, model=model_settings(cortex.settings, [model])
+            ),
+        )
+
+    def known_notes(self) -> Sequence[str]:
+        return self._model.notes
+
+    def compute(self, staging: Staging) -> dict[str, str]:
+        model, design = self._model, self._model.design
+        confounds = None if tuple(model.confounds) == ("none",) else model.run.confounds
+        sidecar = {
+            "Sources": self._cortex.uris([model.run.events, confounds]),
+            "Units": "A long block levels off at 1; confounds are centered, in their own units.",
+            "Conditions": list(design.conditions),
+            "Settings": model_settings(self.settings, [model]),
+        }
+        staging.file(self.path, sidecar).write_text(self._text, encoding="utf-8")
+        return {
+            "Events": self._cortex.uris([model.run.events])[0],
+            "Conditions": ", ".join(design.conditions),
+            "Confounds": ", ".join([*model.confounds, *self._cortex.uris([confounds])]),
+            "Drift": f"cosines below {self.settings.high_pass:.3g} Hz",
+            "Size": f"{len(design.columns)} columns, {model.space.dof} degrees of freedom",
+        }
+
+    def draw(self) -> Iterator[Drawing]:
+        yield Drawing(
+            "matrix",
+            design_figure(self._model.design, "Design matrix"),
+            "Conditions are above the line, each row scaled to its own range. A condition that "
+            "looks like a confound or a drift cannot be told from it; an empty stretch means that "
+            "the events stop before the run does.",
+        )
+
+
+class TaskFit:
+    """All the contrasts of a task, from one pass over its runs, made when first asked for."""
+
+    def __init__(
+        self,
+        cortex: Cortex,
+        task: TaskPlan,
+        stages: Mapping[RunModel, tuple[SeriesStage, DesignStage]],
+    ) -> None:
+        self.cortex, self.task, self.stages = cortex, task, stages
+        self.made_from = fingerprint(runs=[s.made_from for pair in stages.values() for s in pair])
+
+    @cached_property
+    def estimates(self) -> dict[str, dict[Contrast, Estimate]]:
+        for model, (series, _) in self.stages.items():
+            if not read_json(sidecar_path(series.paths["L"]))["HasBaseline"]:
+                raise BadDataError(
+                    f"{model.run.path} has a mean near zero, so percent signal change has no "
+                    "meaning. Give the BOLD from before it was demeaned or standardized."
+                )
+        return self.cortex.each_side(self._fit_side)
+
+    def _fit_side(self, hemi: str) -> dict[Contrast, Estimate]:
+        by_run: dict[Contrast, list[Estimate]] = {contrast: [] for contrast in self.task.contrasts}
+        for model in self.stages:
+            if contrasts := [contrast for contrast in by_run if model in contrast.models]:
+                for contrast, estimate in zip(
+                    contrasts, self._fit_run(model, hemi, contrasts), strict=True
+                ):
+                    by_run[contrast].append(estimate)
+        return {contrast: fixed_effects(estimates) for contrast, estimates in by_run.items()}
+
+    def _fit_run(self, model: RunModel, hemi: str, contrasts: Sequence[Contrast]) -> list[Estimate]:
+        vectors = [model.design.vector(contrast.weights) for contrast in contrasts]
+        ar1, pieces = Ar1Model(model.design.matrix), []
+        with open_spool(self.cortex.work_dir) as spool:
+            for volume in stream_series(self.stages[model][0].paths[hemi]):
+                spool.append(volume)
+            for part in chunks(spool.n_items, max(512, _VALUES_AT_ONCE // spool.n_volumes)):
+                pieces.append(ar1.fit(percent_of_mean(spool.read(items=part)), vectors))
+                report_progress(
+                    f"{stem(model.run.entities)}: fitting {hemi}", part.stop, spool.n_items
+                )
+        return [join(estimates) for estimates in zip(*pieces, strict=True)]
+
+
+class ContrastStage(Stage):
+    def __init__(self, fit: TaskFit, contrast: Contrast) -> None:
+        self._fit, self._contrast = fit, contrast
+        cortex, entities = fit.cortex, fit.task.entities
+        self._paths = {
+            (hemi, stat): cortex.func_path(
+                entities, hemi, "statmap.func.gii", {"contrast": contrast.label, "stat": stat}
+            )
+            for hemi in HEMISPHERES
+            for stat in ("effect", "variance", "t", "z")
+        }
+        super().__init__(
+            cortex.settings,
+            cortex.folder,
+            name=stem(entities, cortex.mesh, {"contrast": contrast.label}),
+            title=f"Contrast {contrast.name}, {stem(without(entities, 'sub'))}",
+            place=f"1 {stem(entities)} 1 {contrast.label}",
+            made_from=fingerprint(fit=fit.made_from, name=contrast.name, weights=contrast.weights),
+        )
+
+    def known_notes(self) -> Sequence[str]:
+        return self._contrast.notes
+
+    def compute(self, staging: Staging) -> dict[str, str]:
+        cortex, contrast = self._fit.cortex, self._contrast
+        estimates = {hemi: found[contrast] for hemi, found in self._fit.estimates.items()}
+        t = np.concatenate([estimate.t for estimate in estimates.values()])
+        if np.isnan(t).all():
+            raise BadDataError(
+                f"{contrast.models[0].run.path} does not vary over time anywhere in the cortex, "
+                "beyond what the model explains. Check that it is a BOLD series."
+            )
+        stages = [self._fit.stages[model] for model in contrast.models]
+        dof = sum(model.space.dof for model in contrast.models)
+        model = model_settings(self.settings, contrast.models) | {"Weights": dict(contrast.weights)}
+        for (hemi, stat), path in self._paths.items():
+            sidecar = {
+                "Sources": cortex.uris(p for s, d in stages for p in (s.paths[hemi], d.path)),
+                "Units": _UNITS.get(stat, "1"),
+                "Contrast": contrast.name,
+                "DegreesOfFreedom": dof,
+                **cortex.map_sidecar(hemi, Model=model),
+            }
+            values = getattr(estimates[hemi], stat)
+            write_map(
+                staging.file(path, sidecar), values, hemi=hemi, name=f"{contrast.label} {stat}"
+            )
+        staging.summary["Fit"] = self._fit.made_from
+        runs = ", ".join(stem(without(model.run.entities, "sub")) for model in contrast.models)
+        return {
+            "Weights": ", ".join(f"{name}: {w:+g}" for name, w in contrast.weights.items()),
+            "Runs": runs + (", by fixed effects" if len(stages) > 1 else ""),
+            "Range of t": f"{np.nanmin(t):.1f} to {np.nanmax(t):.1f}, {dof} degrees of freedom",
+        }
+
+    def draw(self) -> Iterator[Drawing]:
+        maps = {hemi: read_map(self._paths[hemi, "t"]) for hemi in HEMISPHERES}
+        yield Drawing(
+            "t",
+            self._fit.cortex.brain.draw(
+                maps, signed_scale("t", maps, _SHOWN_T), self._contrast.name
+            ),
+            f"t beyond \N{PLUS-MINUS SIGN}{_SHOWN_T}, not corrected, so scattered specks are "
+            "expected. Color all over the brain, or along the edge of the data, points to motion; "
+            "no response at all, to wrong onsets.",
+        )

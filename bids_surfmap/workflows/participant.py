@@ -1,0 +1,100 @@
+"""The participant level for one participant."""
+
+import fcntl
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from bids_surfmap.dataset.description import simulation_notice
+from bids_surfmap.dataset.names import stem
+from bids_surfmap.dataset.study import Inputs
+from bids_surfmap.formats.files import PARTIAL_PATTERN, write_text
+from bids_surfmap.report.page import render_page
+from bids_surfmap.workflows.anatomy_stage import MeshStage, NativeAnatomyStage
+from bids_surfmap.workflows.cortex import Cortex
+from bids_surfmap.workflows.effect_stage import EffectStage
+from bids_surfmap.workflows.model_stage import ContrastStage, DesignStage, TaskFit
+from bids_surfmap.workflows.plan import TaskPlan, make_plan
+from bids_surfmap.workflows.series_stage import SeriesStage
+from bids_surfmap.workflows.settings import Settings
+from bids_surfmap.workflows.stage import Stage, figures_of, recorded_sections, recorded_steps
+
+log = logging.getLogger(__name__)
+
+
+def run_participant(inputs: Inputs, settings: Settings) -> None:
+    name = f"sub-{inputs.label}"
+    folder = settings.output_dir / name
+    tasks = make_plan(inputs, settings)
+    with _sole_writer(folder):
+        for stage in stages(inputs, tasks, settings):
+            if stage.is_due():
+                log.info("%s: %s", name, stage.title)
+                stage.run()
+            else:
+                log.info("%s: %s is up to date", name, stage.title)
+            if not settings.no_report:
+                stage.run_drawing()
+        page = settings.output_dir / f"{name}.html"
+        # An earlier page is renewed even so, or it would show results that are gone.
+        if not settings.no_report or page.exists():
+            sections = recorded_sections(settings.output_dir, folder)
+            banner = simulation_notice(settings.bids_dir)
+            write_text(page, render_page(name, sections, banner=banner))
+
+
+def stages(inputs: Inputs, tasks: Sequence[TaskPlan], settings: Settings) -> Iterator[Stage]:
+    """In the order of work. They are made one by one, so that each can free what it held."""
+    cortex, written = None, []
+    for task in tasks:
+        files = task.runs[0].placed.anatomy
+        if cortex is None or cortex.files != files:
+            cortex = Cortex(files, inputs, settings)
+        if files not in written:
+            written.append(files)
+            yield NativeAnatomyStage(cortex)
+            yield MeshStage(cortex)
+        if task.runs[0].run.contrast is not None:
+            yield EffectStage(cortex, task)
+        else:
+            yield from _bold_stages(cortex, task)
+
+
+def _bold_stages(cortex: Cortex, task: TaskPlan) -> Iterator[Stage]:
+    modeled = {}
+    for plan in task.runs:
+        series = SeriesStage(cortex, plan)
+        yield series
+        if plan.model:
+            design = DesignStage(cortex, plan.model)
+            modeled[plan.model] = series, design
+            yield design
+    fit = TaskFit(cortex, task, modeled)
+    yield from (ContrastStage(fit, contrast) for contrast in task.contrasts)
+    if not cortex.settings.dry_run:
+        _discard_outdated_contrasts(cortex, task, fit.made_from)
+
+
+def _discard_outdated_contrasts(cortex: Cortex, task: TaskPlan, fit: str) -> None:
+    """Earlier contrasts of the same fit stay. Those of another would mislead the group level."""
+    prefix = f"{stem(task.entities, cortex.mesh)}_contrast-"
+    for step in recorded_steps(cortex.settings.output_dir, cortex.folder):
+        if step.path.name.startswith(prefix) and step.read().get("Fit") != fit:
+            log.warning(
+                "%s was made from other inputs or settings, and is removed.", step.path.stem
+            )
+            figures_of(step).discard()
+            step.discard()
+
+
+@contextmanager
+def _sole_writer(folder: Path) -> Iterator[None]:
+    """Two jobs for one participant take turns. The lock ends with its process."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with (folder / ".lock").open("a") as lock:
+        with suppress(OSError):  # Some cluster file systems have no locks.
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            for leftover in folder.rglob(PARTIAL_PATTERN):
+                leftover.unlink()
+        yield

@@ -1,0 +1,124 @@
+"""The participant level for everyone: check all, then run each; no failure stops the rest."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+
+from bids_surfmap.dataset.description import describe_output
+from bids_surfmap.dataset.results import list_names
+from bids_surfmap.dataset.study import Inputs, Study
+from bids_surfmap.errors import NothingSelectedError, NotPreprocessedError, SurfmapError, explain
+from bids_surfmap.progress import report_progress
+from bids_surfmap.workflows.participant import run_participant, stages
+from bids_surfmap.workflows.plan import make_plan
+from bids_surfmap.workflows.processes import run_in_processes
+from bids_surfmap.workflows.settings import Settings
+
+log = logging.getLogger(__name__)
+
+# What one participant with full-resolution surfaces may need.
+MB_PER_PARTICIPANT = 2000
+
+
+def run_participant_level(settings: Settings) -> None:
+    study = Study(settings)
+    ready, failures = check_participants(study, settings)
+    if settings.dry_run:
+        for inputs in ready:
+            _print_plan(inputs, settings)
+    elif ready:
+        describe_output(settings.output_dir, study.links)
+        failures |= _run_all(ready, settings, alone=len(ready) + len(failures) == 1)
+    finished = [inputs for inputs in ready if inputs.label not in failures]
+    raise_failures(failures, len(finished))
+    if not settings.dry_run:
+        log.info("%d participant(s) done. Results are in %s", len(finished), settings.output_dir)
+
+
+def check_participants(
+    study: Study, settings: Settings
+) -> tuple[list[Inputs], dict[str, SurfmapError]]:
+    """Those whose files are in order, and what is wrong with the others."""
+    ready: list[Inputs] = []
+    failures: dict[str, SurfmapError] = {}
+    for done, label in enumerate(study.labels, start=1):
+        try:
+            inputs = study.inputs(label)
+            make_plan(inputs, settings)
+            ready += [inputs] if inputs.runs else []
+        except Exception as error:
+            log.debug("The traceback:", exc_info=True)
+            failures[label] = explain(error)
+        report_progress("checking", done, len(study.labels))
+
+    if ready and not settings.participant_label:
+        # A study is often analyzed while preprocessing is still under way.
+        failures = {k: e for k, e in failures.items() if not isinstance(e, NotPreprocessedError)}
+    idle = set(study.labels) - set(failures) - {inputs.label for inputs in ready}
+    if idle:
+        names = list_names([f"sub-{label}" for label in study.labels if label in idle])
+        cause = f"No preprocessed BOLD or effect map is selected for {names}"
+        if not ready and not failures:
+            raise NothingSelectedError(
+                f"{cause}, in {', '.join(map(str, study.links.values()))}. Check --task, "
+                "--session-label and --bids-filter-file, and name fMRIPrep's folder with "
+                "--derivatives."
+            )
+        log.warning("%s.", cause)
+    if ready:
+        for label, failure in failures.items():
+            log.error("sub-%s: %s", label, failure)
+    elif len(failures) > 1:
+        _log_distinct(failures)
+    return ready, failures
+
+
+def _log_distinct(failures: Mapping[str, SurfmapError]) -> None:
+    """One mistake in an option or a shared file should not be told once for each participant."""
+    told = set()
+    for label, failure in failures.items():
+        kind = str(failure).replace(f"sub-{label}", "").replace(f"label {label}", "")
+        if kind not in told:
+            told.add(kind)
+            log.error("sub-%s: %s", label, failure)
+
+
+def raise_failures(failures: Mapping[str, SurfmapError], n_finished: int) -> None:
+    if not failures:
+        return
+    first = next(iter(failures.values()))
+    if len(failures) == 1 and not n_finished:
+        raise first
+    names = list_names([f"sub-{label}" for label in failures])
+    raise type(first)(f"{names} failed, as told above; {n_finished} other participant(s) did not.")
+
+
+def _run_all(
+    ready: Sequence[Inputs], settings: Settings, *, alone: bool
+) -> dict[str, SurfmapError]:
+    n_workers = max(1, min(len(ready), settings.nprocs, settings.mem_mb // MB_PER_PARTICIPANT))
+    share = replace(
+        settings, nprocs=settings.nprocs // n_workers, mem_mb=settings.mem_mb // n_workers
+    )
+    failures = {}
+    report_progress("participants", 0, len(ready))
+    outcomes = run_in_processes(partial(run_participant, settings=share), ready, n_workers)
+    for done, (inputs, failure) in enumerate(outcomes, start=1):
+        if failure:
+            failures[inputs.label] = failure
+            if not alone:
+                log.error("sub-%s: %s", inputs.label, failure)
+        report_progress("participants", done, len(ready))
+    return dict(sorted(failures.items()))
+
+
+def _print_plan(inputs: Inputs, settings: Settings) -> None:
+    print(f"sub-{inputs.label}")
+    for placed in inputs.runs:
+        run, left = placed.run, placed.anatomy.surfaces.get("L")
+        found = {"image": run.path, "events": run.events, "confounds": run.confounds}
+        for kind, path in (found | {"surfaces": left.white if left else "the template's"}).items():
+            print(f"  {kind + ':':<11} {path or 'none'}")
+    for stage in stages(inputs, make_plan(inputs, settings), settings):
+        print(f"  {'to do:' if stage.is_due() else 'up to date:':<11} {stage.title}")

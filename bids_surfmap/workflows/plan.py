@@ -1,0 +1,144 @@
+"""Check one participant's files and work out the models, before any image is read."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from bids_surfmap.dataset.confounds import read_confounds
+from bids_surfmap.dataset.events import read_events
+from bids_surfmap.dataset.names import Entities, comparable, stem, without
+from bids_surfmap.dataset.runs import Run
+from bids_surfmap.dataset.study import Inputs, Placed
+from bids_surfmap.dataset.timing import Timing, read_timing
+from bids_surfmap.errors import BadDataError, MissingInputError
+from bids_surfmap.formats.files import require_content
+from bids_surfmap.formats.volumes import ImageFile, open_image
+from bids_surfmap.geometry.grid import same_grid
+from bids_surfmap.stats.ar1 import MIN_DOF
+from bids_surfmap.stats.design import ColumnSpace, build_design
+from bids_surfmap.workflows.contrasts import Contrast, RunModel, plan_contrasts
+from bids_surfmap.workflows.notes import collect_notes
+from bids_surfmap.workflows.settings import Settings
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class RunPlan:
+    placed: Placed
+    image: ImageFile
+    timing: Timing | None
+    model: RunModel | None
+    notes: Sequence[str]
+
+    @property
+    def run(self) -> Run:
+        return self.placed.run
+
+
+@dataclass(frozen=True, eq=False)
+class TaskPlan:
+    """Runs that are combined: BOLD with its `contrasts`, or 3D maps of one effect."""
+
+    entities: Entities
+    runs: Sequence[RunPlan]
+    contrasts: Sequence[Contrast]
+
+
+def make_plan(inputs: Inputs, settings: Settings) -> list[TaskPlan]:
+    for note in inputs.notes:
+        log.warning("%s", note)
+    tasks: dict[object, list[RunPlan]] = {}
+    for placed in inputs.runs:
+        _check_anatomy(placed, settings)
+        key = comparable(without(placed.run.entities, "run")), placed.run.contrast
+        tasks.setdefault(key, []).append(_plan_run(placed, settings))
+    models = [[run.model for run in runs if run.model] for runs in tasks.values()]
+    contrasts = plan_contrasts(models, settings.contrast)
+    return [
+        TaskPlan(without(runs[0].run.entities, "run"), runs, planned)
+        for runs, planned in zip(tasks.values(), contrasts, strict=True)
+    ]
+
+
+def _check_anatomy(placed: Placed, settings: Settings) -> None:
+    for surfaces in placed.anatomy.surfaces.values():
+        require_content(surfaces.white)
+        require_content(surfaces.pial)
+        if surfaces.sphere is None and settings.mesh_name != "native":
+            raise MissingInputError(
+                f"{surfaces.white} has no registered sphere (*_desc-reg_sphere.surf.gii, or "
+                "FreeSurfer's sphere.reg), which a standard mesh needs. Name FreeSurfer's folder "
+                "with --fs-subjects-dir, or pass --mesh native."
+            )
+    if placed.transform:
+        require_content(placed.transform.path)
+
+
+def _plan_run(placed: Placed, settings: Settings) -> RunPlan:
+    run = placed.run
+    with collect_notes() as notes:
+        image = open_image(run.path)
+        if run.mask and not same_grid(open_image(run.mask).grid, image.grid):
+            raise BadDataError(
+                f"{run.mask} is not on the voxel grid of {run.path.name}. Replace it with the "
+                "run's own mask, or remove it."
+            )
+        if run.contrast is not None:
+            if image.n_volumes != 1:
+                raise BadDataError(f"{run.path} has {image.n_volumes} volumes. Give one 3D map.")
+            return RunPlan(placed, image, None, None, notes)
+        timing = read_timing(
+            run,
+            image,
+            repetition_time_s=settings.repetition_time,
+            slice_time_ref=settings.slice_time_ref,
+        )
+        if timing is None:
+            raise BadDataError(
+                f"{run.path}: no JSON sidecar gives its RepetitionTime, and image headers are too "
+                "often wrong to be used. Add it to the sidecar, or pass --repetition-time."
+            )
+        if run.events is None:
+            _explain_no_events(run, settings)
+    return RunPlan(placed, image, timing, _plan_model(run, timing, settings), notes)
+
+
+def _explain_no_events(run: Run, settings: Settings) -> None:
+    if run.entities["task"].lower().startswith("rest"):
+        return
+    cause = f"{stem(run.entities)} has no *_events.tsv under {settings.bids_dir}"
+    way_out = (
+        "Events are in the raw dataset: give that as BIDS_DIR, and fMRIPrep's folder as "
+        "--derivatives; or choose other runs with --task."
+    )
+    if settings.contrast:
+        raise MissingInputError(f"{cause}, and --contrast needs them. {way_out}")
+    log.warning("%s, so it is projected and no model is fitted. %s", cause, way_out)
+
+
+def _plan_model(run: Run, timing: Timing, settings: Settings) -> RunModel | None:
+    if run.events is None:
+        return None
+    n_volumes = len(timing.times_s)
+    if n_volumes <= MIN_DOF:
+        raise BadDataError(f"{run.path} has only {n_volumes} volumes. A model needs the whole run.")
+    with collect_notes() as notes:
+        events = read_events(run.events, float(timing.times_s[-1]))
+        if not events.conditions:
+            log.warning("%s lists no events, so no model is fitted to this run.", run.events)
+            return None
+        confounds = read_confounds(run, n_volumes, settings.confounds)
+        design = build_design(
+            timing.times_s, events, confounds.columns, high_pass_hz=settings.high_pass
+        )
+        if lost := sorted(set(events.conditions) - set(design.conditions)):
+            log.warning("%s: %s fall outside the run.", run.events.name, ", ".join(lost))
+    space = ColumnSpace.of(design.matrix)
+    if space.dof < MIN_DOF:
+        raise BadDataError(
+            f"{run.path}: its {n_volumes} volumes are too few for {len(design.columns)} columns, "
+            f"{len(design.conditions)} of them conditions from {run.events.name}. Use fewer "
+            "--confounds or conditions, or a lower --high-pass."
+        )
+    return RunModel(run, design, space, confounds.strategy, notes)

@@ -1,0 +1,144 @@
+"""What projecting a run and projecting an effect map have in common."""
+
+import logging
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from bids_surfmap.anatomy.hemisphere import HEMISPHERES
+from bids_surfmap.arrays import Array
+from bids_surfmap.dataset.names import Entities
+from bids_surfmap.dataset.steps import Staging, fingerprint
+from bids_surfmap.errors import BadDataError
+from bids_surfmap.formats.gifti import read_map, write_map
+from bids_surfmap.formats.volumes import read_volume
+from bids_surfmap.geometry.grid import corner_points
+from bids_surfmap.projection.operator import Average
+from bids_surfmap.report.brains import rising_scale
+from bids_surfmap.report.slices import outline_figure
+from bids_surfmap.workflows.cortex import Cortex
+from bids_surfmap.workflows.plan import RunPlan
+from bids_surfmap.workflows.stage import Drawing
+
+log = logging.getLogger(__name__)
+
+_LOW_COVERAGE = 0.5
+
+
+class Reading:
+    """One image, seen from the cortex. `details` are further entities of its outputs."""
+
+    def __init__(self, cortex: Cortex, plan: RunPlan, details: Entities) -> None:
+        self._cortex = cortex
+        self._plan = plan
+        transform = plan.placed.transform
+        self.sources = [plan.run.path, plan.run.mask, transform.path if transform else None]
+        self.made_from = fingerprint(
+            files=self.sources,
+            anatomy=cortex.made_from,
+            projection=cortex.settings.projection,
+            fwhm_mm=cortex.settings.fwhm_mm,
+        )
+        self._coverage_paths = {
+            hemi: cortex.func_path(plan.run.entities, hemi, "desc-coverage_mask.shape.gii", details)
+            for hemi in HEMISPHERES
+        }
+
+    def voxels(self) -> Array:
+        """The numbers of the voxels that hold gray matter and are inside the run's mask."""
+        weights = self._cortex.weights(self._plan.placed, self._plan.image.grid)
+        voxels = np.union1d(*(weights[hemi].used_voxels() for hemi in HEMISPHERES))
+        if self._plan.run.mask:
+            mask, _ = read_volume(self._plan.run.mask)
+            voxels = voxels[mask.ravel(order="F")[voxels] > 0]
+        if len(voxels) == 0:
+            raise self._missed()
+        return voxels
+
+    def averages(self, voxels: Array, usable: Array) -> dict[str, Average]:
+        if not usable.any():
+            raise self._missed()
+        weights = self._cortex.weights(self._plan.placed, self._plan.image.grid)
+        return self._cortex.each_side(lambda hemi: weights[hemi].average(voxels, usable))
+
+    def _missed(self) -> BadDataError:
+        moved = self._cortex.inside(self._plan.placed, self._cortex.native)
+        points = np.concatenate([hemisphere.pial.points for hemisphere in moved.values()])
+        return BadDataError(
+            f"{self._plan.run.path} has no data where the surfaces are. The surfaces "
+            f"({self._surfaces_name()}) span {_extent(points)}, and the image "
+            f"{_extent(corner_points(self._plan.image.grid))}. Check that both are of this "
+            f"participant, that the image is in space {self._plan.run.space}, and its mask."
+        )
+
+    def _surfaces_name(self) -> Path | str:
+        surfaces = self._cortex.files.surfaces
+        return surfaces["L"].pial if surfaces else "the template's"
+
+    def write_coverage(self, staging: Staging, averages: Mapping[str, Average]) -> dict[str, str]:
+        """Write the coverage maps, and return the facts about this image."""
+        cortex, plan = self._cortex, self._plan
+        for hemi, path in self._coverage_paths.items():
+            sidecar = {
+                "Description": "The part of each node's gray matter that lies in voxels with data.",
+                "Sources": cortex.uris(self.sources),
+                "Units": "fraction",
+                **cortex.map_sidecar(hemi),
+            }
+            partial = staging.file(path, sidecar)
+            write_map(partial, averages[hemi].coverage, hemi=hemi, name="coverage", intent="SHAPE")
+        in_cortex = [averages[h].coverage[cortex.sampling[h].output.cortex] for h in HEMISPHERES]
+        covered = float(np.mean(np.concatenate(in_cortex) > 0))
+        if covered < _LOW_COVERAGE:
+            log.warning(
+                "%s covers only %.1f%% of the cortex. Unless it is a slab or masked, check its "
+                "outlines in the report.",
+                plan.run.path.name,
+                100 * covered,
+            )
+        grid, transform = plan.image.grid, plan.placed.transform
+        moved = f", surfaces moved by {transform.path.name}" if transform else ""
+        fwhm_mm = cortex.settings.fwhm_mm
+        return {
+            "Image": cortex.uris([plan.run.path])[0],
+            "Space": plan.run.space + moved,
+            "Voxels": "{} x {} x {}, of {:.3g} x {:.3g} x {:.3g} mm".format(
+                *grid.shape, *grid.voxel_size_mm
+            ),
+            "Mask": plan.run.mask.name if plan.run.mask else "none; zeros and NaN are left out",
+            "Projection": f"{cortex.settings.projection}, onto {cortex.settings.mesh_name}",
+            "Smoothing": f"{fwhm_mm:g} mm FWHM along the surface" if fwhm_mm else "none",
+            "Coverage": f"{covered:.1%} of the cortical nodes have data",
+        }
+
+    def draw(self, image_path: Path, what: str, suffix: str = "") -> list[Drawing]:
+        cortex = self._cortex
+        coverage = {hemi: read_map(path) for hemi, path in self._coverage_paths.items()}
+        outputs = {hemi: sampling.output for hemi, sampling in cortex.sampling.items()}
+        moved = cortex.inside(self._plan.placed, outputs)
+        focus = np.concatenate([moved[h].midthickness.points[coverage[h] > 0] for h in HEMISPHERES])
+        surfaces = {
+            "white": [side.white for side in moved.values()],
+            "pial": [side.pial for side in moved.values()],
+        }
+        shown = {hemi: np.where(part > 0, part, np.nan) for hemi, part in coverage.items()}
+        return [
+            Drawing(
+                f"outlines{suffix}",
+                outline_figure(*read_volume(image_path), surfaces, focus, f"Surfaces on {what}"),
+                f"The surfaces, where they read {what}. Outlines that leave the brain, or miss "
+                "its folds, mean a wrong space or a poor alignment.",
+            ),
+            Drawing(
+                f"coverage{suffix}",
+                cortex.brain.draw(shown, rising_scale("coverage", 0, 1), "Coverage"),
+                "The part of each node's gray matter that has data. The medial wall never has. "
+                "Dark or hatched patches elsewhere are outside the field of view, or lost signal.",
+            ),
+        ]
+
+
+def _extent(points: Array) -> str:
+    spans = zip("xyz", points.min(axis=0), points.max(axis=0), strict=True)
+    return ", ".join(f"{axis} {low:.0f} to {high:.0f}" for axis, low, high in spans) + " mm"

@@ -1,0 +1,113 @@
+"""Project one BOLD run."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from bids_surfmap.anatomy.hemisphere import HEMISPHERES
+from bids_surfmap.arrays import Array
+from bids_surfmap.dataset.names import stem, without
+from bids_surfmap.dataset.steps import Staging, fingerprint
+from bids_surfmap.errors import BadDataError
+from bids_surfmap.formats.gifti import write_series
+from bids_surfmap.formats.spool import Spool, open_spool
+from bids_surfmap.formats.volumes import stream_volumes, write_volume
+from bids_surfmap.progress import report_progress
+from bids_surfmap.projection.operator import Average
+from bids_surfmap.projection.signal import VoxelTally
+from bids_surfmap.projection.smoothing import Smoother
+from bids_surfmap.threads import chunks
+from bids_surfmap.workflows.cortex import Cortex
+from bids_surfmap.workflows.plan import RunPlan
+from bids_surfmap.workflows.reading import Reading
+from bids_surfmap.workflows.stage import Drawing, Stage
+
+_MOST_VOLUMES_AT_ONCE = 16
+# A block exists several times over on its way to the file, and may take a quarter of the memory.
+_BYTES_PER_BLOCK_VALUE = 4 * 8 * 4
+
+
+class SeriesStage(Stage):
+    def __init__(self, cortex: Cortex, plan: RunPlan) -> None:
+        assert plan.timing is not None
+        self._cortex, self._plan, self._timing = cortex, plan, plan.timing
+        self._reading = Reading(cortex, plan, {})
+        entities = plan.run.entities
+        self.paths = {
+            hemi: cortex.func_path(entities, hemi, "bold.func.gii") for hemi in HEMISPHERES
+        }
+        # Each mesh has its own, since a file belongs to one stage.
+        self._mean_path = cortex.folder / "figures" / f"{stem(entities, cortex.mesh)}_mean.nii.gz"
+        super().__init__(
+            cortex.settings,
+            cortex.folder,
+            name=f"{stem(entities, cortex.mesh)}_bold",
+            title=f"Run {stem(without(entities, 'sub'))}",
+            place=f"1 {stem(without(entities, 'run'))} 0 {entities.get('run')} 0",
+            made_from=fingerprint(image=self._reading.made_from, timing=plan.timing.sidecar()),
+        )
+
+    def known_notes(self) -> Sequence[str]:
+        return self._plan.notes
+
+    def compute(self, staging: Staging) -> dict[str, str]:
+        cortex, image, timing = self._cortex, self._plan.image, self._timing
+        voxels = self._reading.voxels()
+        with open_spool(cortex.work_dir) as spool:
+            tally, mean = self._gather(voxels, spool)
+            averages = self._reading.averages(voxels, tally.usable())
+            about = {
+                "Sources": cortex.uris(self._reading.sources),
+                "Units": "arbitrary",
+                "TaskName": self._plan.run.entities["task"],
+                "HasBaseline": tally.has_baseline(),
+                **timing.sidecar(),
+            }
+
+            def write(hemi: str) -> None:
+                path = staging.file(self.paths[hemi], about | cortex.map_sidecar(hemi))
+                volumes = self._project(hemi, averages[hemi], spool)
+                write_series(path, volumes, hemi=hemi, n_volumes=image.n_volumes, tr_s=timing.tr_s)
+
+            cortex.each_side(write)
+        write_volume(
+            staging.file(self._mean_path), mean.reshape(image.grid.shape, order="F"), image.grid
+        )
+        spacing = f"every {timing.tr_s:g} s" if timing.tr_s else "at uneven times"
+        return self._reading.write_coverage(staging, averages) | {
+            "Volumes": f"{image.n_volumes}, {spacing}",
+            "First volume": f"at {timing.times_s[0]:g} s on the events' clock ({timing.basis})",
+        }
+
+    def _gather(self, voxels: Array, spool: Spool) -> tuple[VoxelTally, Array]:
+        """Read the file once. Which voxels count is known only when all of it has been seen."""
+        image = self._plan.image
+        tally, total = VoxelTally(len(voxels)), np.zeros(image.grid.n_voxels, np.float32)
+        for volume in stream_volumes(image):
+            values = volume[voxels]
+            tally.add(values)
+            spool.append(values)
+            with np.errstate(invalid="ignore", over="ignore"):
+                total += volume
+            report_progress(
+                f"{stem(self._plan.run.entities)}: reading", spool.n_volumes, image.n_volumes
+            )
+        if 0 < len(tally.empty_volumes) < image.n_volumes and not tally.usable().any():
+            raise BadDataError(
+                f"{image.path}: volume {tally.empty_volumes[0] + 1} holds only zeros or NaN. "
+                "Preprocess the run again, without blanking volumes."
+            )
+        return tally, total / np.float32(image.n_volumes)
+
+    def _project(self, hemi: str, average: Average, spool: Spool) -> Iterator[Array]:
+        surface = self._cortex.sampling[hemi].output.midthickness
+        smooth = Smoother(surface, average.coverage > 0, fwhm_mm=self.settings.fwhm_mm)
+        per_volume = _BYTES_PER_BLOCK_VALUE * (surface.n_vertices + spool.n_items)
+        block = min(_MOST_VOLUMES_AT_ONCE, self.settings.mem_mb * 2**20 // per_volume)
+        for part in chunks(spool.n_volumes, block):
+            yield from np.ascontiguousarray(smooth(average(spool.read(part).T)).T)
+            label = f"{stem(self._plan.run.entities)}: projecting {hemi}"
+            report_progress(label, part.stop, spool.n_volumes)
+
+    def draw(self) -> Iterator[Drawing]:
+        yield from self._reading.draw(self._mean_path, "the mean BOLD image")

@@ -1,0 +1,54 @@
+"""Everything that the command line decides, as one frozen value."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from bids_surfmap.dataset.selection import Selection
+
+DEFAULT_MESH = "ld60"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(Selection):
+    """Each field is the option of the same name.
+
+    `mesh` and `smooth_fwhm` are None unless given, so that the group level can follow what the
+    participant level did.
+    """
+
+    mesh: str | None = None
+    projection: str = "ribbon"
+    smooth_fwhm: float | None = None
+
+    contrast: tuple[tuple[str, str], ...] = ()
+    confounds: tuple[str, ...] = ()
+    high_pass: float = 1 / 128
+    repetition_time: float | None = None
+    slice_time_ref: float | None = None
+
+    model_name: str | None = None
+    n_permutations: int = 5000
+    cluster_p: float = 0.001
+    tail: Literal["two", "positive", "negative"] = "two"
+    min_coverage: float = 0.8
+    seed: int = 0
+
+    nprocs: int = 1
+    mem_mb: int = 4000
+    work_dir: Path | None = None
+    overwrite: bool = False
+    dry_run: bool = False
+    no_report: bool = False
+
+    @property
+    def mesh_name(self) -> str:
+        return self.mesh or DEFAULT_MESH
+
+    @property
+    def fwhm_mm(self) -> float:
+        return self.smooth_fwhm or 0.0
+
+    @property
+    def work_root(self) -> Path:
+        return self.work_dir or self.output_dir / ".work"

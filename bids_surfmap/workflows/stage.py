@@ -1,0 +1,120 @@
+"""A unit of work that is redone only when what it is made from has changed."""
+
+import logging
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from bids_surfmap.dataset.names import natural_order
+from bids_surfmap.dataset.steps import Staging, Step
+from bids_surfmap.errors import explain
+from bids_surfmap.report.page import Listing, Picture, Section
+from bids_surfmap.workflows.notes import collect_notes
+from bids_surfmap.workflows.settings import Settings
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Drawing:
+    name: str
+    png: bytes
+    caption: str
+
+
+class Stage(ABC):
+    """`folder` holds its record, in log/, and its pictures, in figures/.
+
+    `made_from` is the fingerprint of its inputs and settings. `place` orders it in the report.
+    """
+
+    def __init__(
+        self, settings: Settings, folder: Path, *, name: str, title: str, place: str, made_from: str
+    ) -> None:
+        self.settings = settings
+        self.name = name
+        self.title = title
+        self.made_from = made_from
+        self._place = place
+        self._folder = folder
+        self.step = Step(settings.output_dir, folder / "log" / f"{name}.json")
+
+    @abstractmethod
+    def compute(self, staging: Staging) -> dict[str, str]:
+        """Write the outputs, and return the facts to show in the report."""
+
+    def draw(self) -> Iterator[Drawing]:
+        yield from ()
+
+    def known_notes(self) -> Sequence[str]:
+        """Warnings that were logged while planning, and belong with this stage."""
+        return ()
+
+    def is_due(self) -> bool:
+        return self.settings.overwrite or not self.step.is_done(self.made_from)
+
+    def run(self) -> None:
+        with self.step.writing(self.made_from) as staging, collect_notes() as notes:
+            facts = self.compute(staging)
+            staging.summary |= {
+                "Title": self.title,
+                "Place": self._place,
+                "Facts": facts,
+                "Notes": list(dict.fromkeys([*self.known_notes(), *sorted(notes)])),
+            }
+
+    def run_drawing(self) -> None:
+        step = figures_of(self.step)
+        if step.is_done(self.made_from) and not self.settings.overwrite:
+            return
+        drawings: list[Drawing] = []
+        made_from, notes = self.made_from, []
+        try:
+            drawings.extend(self.draw())
+        except Exception as error:  # The numbers are safe, and the next run tries again.
+            notes.append(f"A figure of {self.name} could not be drawn. {explain(error)}")
+            log.warning("%s", notes[-1])
+            log.debug("The traceback:", exc_info=True)
+            made_from = ""
+        with step.writing(made_from) as staging:
+            captions = {}
+            for drawing in drawings:
+                path = self._folder / "figures" / f"{self.name}_{drawing.name}.png"
+                staging.file(path).write_bytes(drawing.png)
+                captions[path.relative_to(step.root).as_posix()] = drawing.caption
+            staging.summary |= {"Of": self.made_from, "Captions": captions, "Notes": notes}
+
+
+def figures_of(step: Step) -> Step:
+    return Step(step.root, step.path.with_name(f"{step.path.stem}_figures.json"))
+
+
+def recorded_steps(root: Path, folder: Path) -> list[Step]:
+    paths = sorted((folder / "log").glob("*.json"))
+    return [Step(root, path) for path in paths if not path.name.endswith("_figures.json")]
+
+
+def recorded_sections(root: Path, folder: Path) -> list[Section]:
+    """A report section for each finished stage under `folder`, of this command or earlier ones."""
+    finished = [(step.read(), step) for step in recorded_steps(root, folder)]
+    finished = [(record, step) for record, step in finished if record.get("Fingerprint")]
+    finished.sort(key=lambda pair: natural_order(pair[0]["Place"]))
+    return [_section(root, record, figures_of(step).read()) for record, step in finished]
+
+
+def _section(root: Path, record: dict[str, Any], figures: dict[str, Any]) -> Section:
+    if figures.get("Of") != record["Fingerprint"]:
+        figures = {"Captions": {}, "Notes": []}
+    return Section(
+        title=record["Title"],
+        facts=list(record["Facts"].items()),
+        notes=record["Notes"] + figures["Notes"],
+        pictures=[
+            Picture(root / name, caption)
+            for name, caption in figures["Captions"].items()
+            if (root / name).is_file()
+        ],
+        listings=[Listing(*listing) for listing in record.get("Listings", [])],
+    )
