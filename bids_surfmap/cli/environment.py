@@ -19,13 +19,18 @@ def prepare_environment(cache_dir: Path) -> None:
     os.environ.pop("MATPLOTLIBRC", None)
 
     # Like bytecode, compiled kernels stay with the package where that can be written to.
-    chosen = os.environ.get("NUMBA_CACHE_DIR")
-    if not os.access(chosen or Path(__file__).parent, os.W_OK):
-        os.environ["NUMBA_CACHE_DIR"] = str(cache_dir / f"numba-{_processor_name()}")
+    own = f"numba-{_processor_name()}"
+    chosen = os.environ.get("NUMBA_CACHE_DIR", "").removesuffix(own)
+    package = Path(__file__).parents[1]
+    if chosen and os.access(chosen, os.W_OK):
+        cache_dir = Path(chosen)
+    elif os.access(package, os.W_OK):
+        cache_dir = package / "__pycache__"
+    os.environ["NUMBA_CACHE_DIR"] = str(cache_dir / own)
 
 
 def _processor_name() -> str:
-    """Jobs on different CPU models share an output folder, and must not share machine code."""
+    """Jobs on different CPU models share folders, and must not share machine code."""
     try:
         lines = Path("/proc/cpuinfo").read_text().splitlines()
     except OSError:

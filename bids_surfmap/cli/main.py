@@ -6,18 +6,26 @@ import sys
 import tempfile
 from collections.abc import Sequence
 from contextlib import ExitStack
+from importlib import import_module
 from pathlib import Path
 
 from bids_surfmap.cli.console import logging_to, showing_messages
+from bids_surfmap.cli.descriptor import descriptor_text
 from bids_surfmap.cli.environment import prepare_environment
 from bids_surfmap.cli.parser import Command, parse_command
 from bids_surfmap.dataset.description import check_bids_dir, check_output_dir
 from bids_surfmap.errors import MissingInputError, SurfmapError, explain
+from bids_surfmap.formats.files import write_text
 from bids_surfmap.version import __version__
 
 log = logging.getLogger(__name__)
 
 _INTERRUPTED = 130
+_WORKFLOWS = {
+    "participant": ("participant_level", "run_participant_level"),
+    "group": ("group_level", "run_group_level"),
+    "demo": ("demo", "run_demo"),
+}
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -55,19 +63,19 @@ def _prepare(command: Command, stack: ExitStack) -> None:
             f"{settings.output_dir}: no such folder. Run the participant level into it first."
         )
     check_output_dir(settings.output_dir, [settings.bids_dir, *settings.derivatives])
-    if settings.dry_run:
+    if settings.dry_run or command.action == "slurm":
         prepare_environment(Path(stack.enter_context(tempfile.TemporaryDirectory())))
         return
     stack.enter_context(logging_to(settings.output_dir / "logs", command.action))
+    write_text(settings.output_dir / "logs" / "boutiques.json", descriptor_text())
     (settings.work_root / "cache").mkdir(parents=True, exist_ok=True)
     prepare_environment(settings.work_root / "cache")
 
 
 def _run(command: Command) -> None:
     # Imported only now, when the environment is ready for numpy, numba and matplotlib.
-    from bids_surfmap.workflows.demo import run_demo
-    from bids_surfmap.workflows.group_level import run_group_level
-    from bids_surfmap.workflows.participant_level import run_participant_level
-
-    actions = {"participant": run_participant_level, "group": run_group_level, "demo": run_demo}
-    actions[command.action](command.settings)
+    if command.action == "slurm":
+        import_module("bids_surfmap.cli.slurm").write_slurm_script(command)
+        return
+    module, function = _WORKFLOWS[command.action]
+    getattr(import_module(f"bids_surfmap.workflows.{module}"), function)(command.settings)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields
 from typing import Any, NoReturn
 
 from bids_surfmap.cli import values
+from bids_surfmap.cli.descriptor import DESCRIPTION
 from bids_surfmap.cli.options import GROUPS, LEVELS, OPTIONS, Option
 from bids_surfmap.cli.resources import granted_cpus, granted_memory_mb
 from bids_surfmap.dataset.names import safe_labels
@@ -16,7 +17,7 @@ from bids_surfmap.workflows.settings import Settings
 
 @dataclass(frozen=True)
 class Command:
-    """`action` is a level, or "demo". `given` holds the options that the user wrote, by name."""
+    """`action` is a level, "demo" or "slurm". `given` holds the options that were written."""
 
     action: str
     settings: Settings
@@ -33,8 +34,8 @@ def build_parser() -> argparse.ArgumentParser:
         prog="bids-surfmap",
         usage="%(prog)s BIDS_DIR OUTPUT_DIR {participant,group} [options]\n"
         "       %(prog)s --demo DIR",
-        description="From preprocessed fMRI to corrected group maps on the cortex. Run "
-        "the participant level, then the group level. Defaults are in brackets.",
+        description=f"{DESCRIPTION} Run the participant level, then the group level. "
+        "Defaults are in brackets.",
         # An abbreviation that works today would break when an option is added.
         allow_abbrev=False,
     )
@@ -77,6 +78,13 @@ def parse_command(words: Sequence[str]) -> Command:
         parser.error("give BIDS_DIR, OUTPUT_DIR and the level, before any option that takes a list")
     elif level not in LEVELS:
         raise UnknownLevelError(f"{level!r} is not an analysis level. Use participant or group.")
+
+    if "container" in given and "write_slurm" not in given:
+        parser.error("--container goes with --write-slurm")
+    if "write_slurm" in given:
+        if level == "demo" or "dry_run" in given:
+            parser.error("--write-slurm cannot go with --demo or --dry-run")
+        level = "slurm"
 
     names = {field.name for field in fields(Settings)}
     chosen: dict[str, Any] = {"nprocs": granted_cpus(), "mem_mb": granted_memory_mb()} | {

@@ -17,6 +17,11 @@ def path(text: str) -> Path:
     return Path(os.path.normpath(Path(text).expanduser().absolute()))
 
 
+def image(text: str) -> str:
+    """A file, or an address such as docker://name."""
+    return text if re.match(r"[a-z-]+://", text) else str(path(text))
+
+
 def label(prefix: str) -> Callable[[str], str]:
     def check(text: str) -> str:
         if not re.fullmatch(r"[a-zA-Z0-9+]+", text.removeprefix(f"{prefix}-")):

@@ -22,7 +22,6 @@ from bids_surfmap.threads import chunks, map_threads
 
 N_PARTICIPANTS = 10
 
-_N_RUNS = 2
 _TASK = "audiovisual"
 
 
@@ -80,17 +79,17 @@ def _write_participant(root: Path, label: str) -> None:
             with replacing(subject_path(preproc, "anat", ending, subject)) as path:
                 write_surface(path, mesh, hemi=hemi, kind=kind)
 
-    for number, run in enumerate(simulation.simulate_runs(brain, _N_RUNS, rng), start=1):
-        entities = subject | {"task": _TASK, "run": str(number)}
-        with _twice(
-            subject_path(root, "func", "bold.nii.gz", entities),
-            subject_path(preproc, "func", "space-T1w_desc-preproc_bold.nii.gz", entities),
-        ) as path:
-            write_volume(path, run.bold, run.grid, tr_s=simulation.TR_S)
-        events = tsv_text(["onset", "duration", "trial_type"], run.events)
-        write_text(subject_path(root, "func", "events.tsv", entities), events)
-        confounds = subject_path(preproc, "func", "desc-confounds_timeseries.tsv", entities)
-        write_text(confounds, tsv_text(MOTION, run.motion.tolist()))
+    run = simulation.simulate_run(brain, rng)
+    entities = subject | {"task": _TASK}
+    with _twice(
+        subject_path(root, "func", "bold.nii.gz", entities),
+        subject_path(preproc, "func", "space-T1w_desc-preproc_bold.nii.gz", entities),
+    ) as path:
+        write_volume(path, run.bold, run.grid, tr_s=simulation.TR_S)
+    events = tsv_text(["onset", "duration", "trial_type"], run.events)
+    write_text(subject_path(root, "func", "events.tsv", entities), events)
+    confounds = subject_path(preproc, "func", "desc-confounds_timeseries.tsv", entities)
+    write_text(confounds, tsv_text(MOTION, run.motion.tolist()))
 
 
 @contextmanager

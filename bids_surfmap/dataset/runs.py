@@ -166,6 +166,7 @@ def _describe(file: BidsFile, dataset: Dataset, raw: Dataset) -> Run:
         other
         for other in dataset.of_subject(file.entities["sub"], "func")
         if comparable(without(_identity(other), "part")) == own
+        if other.entities.get("echo") in (None, file.entities.get("echo"))
     ]
     on_grid = comparable(without(file.entities, "contrast", "stat", "part") | {"desc": "brain"})
     masks = [

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
@@ -20,9 +20,9 @@ from bids_surfmap.stats.hrf import event_response
 # The center of each response in MNI152, mirrored for the left hemisphere.
 PLANTED_MM = {"auditory": (58.0, -20.0, 5.0), "visual": (24.0, -95.0, 2.0)}
 PLANTED_PERCENT = 2.0
-PLANTED_RADIUS_MM = 18.0
+PLANTED_RADIUS_MM = 22.0
 TR_S = 2.0
-N_VOLUMES = 80
+N_VOLUMES = 104
 BLOCK_S = 12.0
 
 _MESH_DIVISIONS = 48
@@ -87,36 +87,33 @@ def simulate_t1w(brain: SimulatedBrain, rng: np.random.Generator) -> tuple[Array
     return image.round().clip(0, 255).astype(np.uint8), grid
 
 
-def simulate_runs(
-    brain: SimulatedBrain, n_runs: int, rng: np.random.Generator
-) -> list[SimulatedRun]:
+def simulate_run(brain: SimulatedBrain, rng: np.random.Generator) -> SimulatedRun:
     grid = brain.grid(_BOLD_VOXEL_MM)
     tissues = brain.tissues(grid)
     head = tissues.sum(axis=-1) > 0
     baseline = tissues[head] @ _BOLD_LEVELS
     vertices = np.concatenate([side.midthickness.points for side in brain.hemispheres.values()])
     nearest = KDTree(vertices).query(voxel_centers(grid)[head])[1]
-    gray_signal = tissues[head][:, 1] * _BOLD_LEVELS[1]
+    gray_signal = (3 * tissues[head][:, 1]).clip(max=1) * baseline  # BOLD spreads a little.
     responses = {
-        name: _planted(brain, center)[nearest] * gray_signal * rng.normal(1, 0.15) / 100
+        name: _planted(brain, center)[nearest] * gray_signal * rng.normal(1, 0.1) / 100
         for name, center in PLANTED_MM.items()
     }
     times = np.arange(N_VOLUMES) * TR_S
-    runs = []
-    for _ in range(n_runs):
-        order = rng.permutation(list(PLANTED_MM) * 3)
-        events = [(8 + 24.0 * k, BLOCK_S, str(name)) for k, name in enumerate(order)]
-        motion = np.cumsum(rng.normal(0, 1, (N_VOLUMES, 6)), axis=0) * np.repeat([0.02, 0.0004], 3)
-        noise = signal.lfilter([1], [1, -0.3], rng.normal(0, 12, (len(baseline), N_VOLUMES)))
-        slow = np.column_stack([motion[:, :3] * 20, 5 * np.cos(np.pi * times / times[-1])])
-        series = baseline[:, None] + noise + rng.normal(0, 1, (len(baseline), 4)) @ slow.T
-        for name, response in responses.items():
-            onsets = np.array([onset for onset, _, condition in events if condition == name])
-            series += np.outer(response, event_response(onsets, np.full(3, BLOCK_S), times))
-        bold = np.zeros((*grid.shape, N_VOLUMES), np.int16, order="F")
-        bold[head] = series.round()
-        runs.append(SimulatedRun(bold, grid, events, motion))
-    return runs
+    order = rng.permutation(list(PLANTED_MM) * 4)
+    events = [(8 + 24.0 * k, BLOCK_S, str(name)) for k, name in enumerate(order)]
+    motion = np.cumsum(rng.normal(0, 1, (N_VOLUMES, 6)), axis=0) * np.repeat([0.02, 0.0004], 3)
+    noise = rng.normal(0, 6, (N_VOLUMES, len(baseline)))
+    for volume in range(1, N_VOLUMES):
+        noise[volume] += 0.3 * noise[volume - 1]
+    slow = np.column_stack([motion[:, :3] * 20, 5 * np.cos(np.pi * times / times[-1])])
+    series = baseline[:, None] + noise.T + rng.normal(0, 1, (len(baseline), 4)) @ slow.T
+    for name, response in responses.items():
+        onsets = np.array([onset for onset, _, condition in events if condition == name])
+        series += np.outer(response, event_response(onsets, np.full(len(onsets), BLOCK_S), times))
+    bold = np.zeros((*grid.shape, N_VOLUMES), np.int16, order="F")
+    bold[head] = series.round()
+    return SimulatedRun(bold, grid, events, motion)
 
 
 def _planted(brain: SimulatedBrain, center_mm: tuple[float, float, float]) -> Array:

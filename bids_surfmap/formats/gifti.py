@@ -4,15 +4,14 @@ Series are written and read one array at a time, because nibabel holds a whole f
 several times over.
 """
 
-import binascii
 from collections.abc import Iterable, Iterator, Mapping
+from html import escape
 from pathlib import Path
 from typing import IO, Any
-from xml.etree import ElementTree
-from xml.sax.saxutils import escape
 
 import nibabel
 import numpy as np
+import pybase64
 from isal import isal_zlib
 
 from bids_surfmap.arrays import Array
@@ -57,16 +56,16 @@ def read_map(path: Path) -> Array:
 
 def stream_series(path: Path) -> Iterator[Array]:
     """Each time point of a file from `write_series`, as (vertices,) float32."""
-    with reading(path, "GIFTI time series"), path.open("rb") as file:
-        parser: Any = ElementTree.XMLPullParser(["end"])
-        while content := file.read(1 << 20):
-            parser.feed(content)
-            for _, element in parser.read_events():
-                if element.tag == "Data":
-                    packed = binascii.a2b_base64(element.text)
-                    element.clear()
-                    yield np.frombuffer(isal_zlib.decompress(packed), "<f4")
-        parser.close()
+    # That writer puts each array on a line. An XML parser would take five times as long.
+    with reading(path, "GIFTI time series"), path.open("rb", buffering=1 << 22) as file:
+        for line in file:
+            if line.startswith(b"<DataArray"):
+                encoded = line[line.index(b"<Data>") + len(b"<Data>") : line.rindex(b"</Data>")]
+                packed = pybase64.b64decode(encoded, validate=True)
+                yield np.frombuffer(isal_zlib.decompress(packed), "<f4")
+            elif line.startswith(b"</GIFTI>"):
+                return
+        raise EOFError("it has no end")
 
 
 def write_surface(path: Path, mesh: Mesh, *, hemi: str, kind: str) -> None:
@@ -118,7 +117,7 @@ def _write_array(
         'Encoding="GZipBase64Binary" Endian="LittleEndian" ExternalFileName="" '
         f'ExternalFileOffset="0">{_metadata(about)}{transform}<Data>'.encode()
     )
-    file.write(binascii.b2a_base64(isal_zlib.compress(values.tobytes(), 1), newline=False))
+    file.write(pybase64.b64encode(isal_zlib.compress(values.tobytes(), 1)))
     file.write(b"</Data></DataArray>\n")
 
 

@@ -68,3 +68,23 @@ def grid_around(points: Array, *, voxel_mm: float, margin_mm: float) -> Grid:
     affine[:3, 3] = low
     nx, ny, nz = np.ceil((high - low) / voxel_mm).astype(int) + 1
     return Grid((nx, ny, nz), affine)
+
+
+def crop_around(grid: Grid, points: Array, margin_mm: float) -> tuple[tuple[slice, ...], Grid]:
+    """The part of the grid near the points, as slices and as a grid."""
+    where, margin = to_voxels(grid, points), margin_mm / grid.voxel_size_mm
+    if np.mean(((where > -0.5) & (where < np.array(grid.shape) - 0.5)).all(axis=1)) < 0.5:
+        raise BadDataError("most of the surfaces lie outside it")
+    low = np.floor(where.min(axis=0) - margin).clip(0).astype(int)
+    high = np.minimum(np.ceil(where.max(axis=0) + margin) + 1, grid.shape).astype(int)
+    affine = grid.affine.copy()
+    affine[:3, 3] = apply_affine(grid.affine, low)
+    nx, ny, nz = high - low
+    return tuple(map(slice, low, high)), Grid((nx, ny, nz), affine)
+
+
+def every_nth(grid: Grid, strides: Array) -> tuple[tuple[slice, ...], Grid]:
+    """A thinned grid that keeps the first voxel, as slices and as a grid."""
+    nx, ny, nz = -(-np.array(grid.shape) // strides)
+    thinned = Grid((nx, ny, nz), grid.affine @ np.diag([*strides, 1]))
+    return tuple(slice(None, None, stride) for stride in strides), thinned

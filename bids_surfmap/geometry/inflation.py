@@ -7,7 +7,7 @@ from bids_surfmap.compiled import compiled
 from bids_surfmap.geometry.mesh import Mesh, adjacency, lengths, triangle_areas, vertex_normals
 
 # Folds narrower than about this scale are removed.
-_SCALE_MM = 19.0
+_SCALE_MM = 25.0
 # How much of its first length an edge tries to keep. Without this the lobes shrink to points.
 _EDGE_MEMORY = 0.5
 _N_ROUNDS = 12

@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from bids_surfmap.arrays import Array, Sparse
+from bids_surfmap.compiled import compiled
 from bids_surfmap.errors import BadDataError
 
 
@@ -54,8 +55,19 @@ def same_triangles(first: Mesh, second: Mesh) -> bool:
 
 def triangle_normals(mesh: Mesh) -> Array:
     """(m, 3) outward normals whose length is twice the triangle's area."""
-    a, b, c = (mesh.points[corner] for corner in mesh.triangles.T)
-    return np.cross(b - a, c - a)
+    normals = np.empty(mesh.triangles.shape)
+    _cross_sides(mesh.points, mesh.triangles, normals)
+    return normals
+
+
+@compiled
+def _cross_sides(points: Array, triangles: Array, normals: Array) -> None:
+    for t in range(len(triangles)):
+        a, b, c = triangles[t, 0], triangles[t, 1], triangles[t, 2]
+        for k in range(3):
+            i, j = (k + 1) % 3, (k + 2) % 3
+            forward = (points[b, i] - points[a, i]) * (points[c, j] - points[a, j])
+            normals[t, k] = forward - (points[b, j] - points[a, j]) * (points[c, i] - points[a, i])
 
 
 def triangle_areas(mesh: Mesh) -> Array:
@@ -64,17 +76,23 @@ def triangle_areas(mesh: Mesh) -> Array:
 
 def side_lengths(mesh: Mesh) -> Array:
     """(m, 3): column k is the side that faces corner k."""
-    a, b, c = (mesh.points[corner] for corner in mesh.triangles.T)
+    a, b, c = (mesh.points.take(corner, axis=0) for corner in mesh.triangles.T)
     return np.column_stack([lengths(c - b), lengths(a - c), lengths(b - a)])
 
 
 def vertex_normals(mesh: Mesh) -> Array:
     """(n, 3) outward unit normals, weighted by area."""
-    return unit(np.column_stack([sum_at_vertices(mesh, axis) for axis in triangle_normals(mesh).T]))
+    return unit(sum_at_vertices(mesh, triangle_normals(mesh)))
 
 
 def sum_at_vertices(mesh: Mesh, per_triangle: Array) -> Array:
-    return np.bincount(mesh.triangles.ravel(), np.repeat(per_triangle, 3), mesh.n_vertices)
+    """(m, ...) to (n, ...): the sum over the triangles around each vertex."""
+    corners = mesh.triangles.ravel()
+    starts = np.arange(0, len(corners) + 1, 3, dtype=np.int32)
+    shape = mesh.n_vertices, len(mesh.triangles)
+    return np.asarray(
+        sparse.csc_array((np.ones(len(corners)), corners, starts), shape) @ per_triangle
+    )
 
 
 def enclosed_volume(mesh: Mesh) -> float:

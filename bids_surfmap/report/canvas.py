@@ -1,4 +1,4 @@
-"""The look that all figures share, and their conversion to PNG."""
+"""The look that all plots share, and their conversion to PNG."""
 
 import io
 from collections.abc import Iterator
@@ -8,9 +8,9 @@ from matplotlib import style
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+from bids_surfmap.report.sheet import INK, WIDTH_PX
+
 DPI = 200
-WIDTH_PX = 2000
-INK = "#22262b"
 ACCENT = "#0072b2"
 WARM = "#d55e00"
 
@@ -27,10 +27,10 @@ _STYLE = {
 
 
 @contextmanager
-def new_figure(height_px: int, *, background: str = "white") -> Iterator[Figure]:
+def new_figure(height_px: int) -> Iterator[Figure]:
     """A figure in our style, whatever the user's matplotlib settings are."""
     with style.context(["default", _STYLE]):
-        figure = Figure((WIDTH_PX / DPI, height_px / DPI), dpi=DPI, facecolor=background)
+        figure = Figure((WIDTH_PX / DPI, height_px / DPI), dpi=DPI)
         FigureCanvasAgg(figure)
         yield figure
 

@@ -3,7 +3,8 @@
 import numpy as np
 
 from bids_surfmap.arrays import Array
-from bids_surfmap.report.canvas import ACCENT, INK, WARM, new_figure, png_bytes
+from bids_surfmap.report.canvas import ACCENT, WARM, new_figure, png_bytes
+from bids_surfmap.report.sheet import INK
 from bids_surfmap.stats.design import Design
 
 _MOST_LABELS = 70

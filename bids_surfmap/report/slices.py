@@ -1,26 +1,65 @@
 """Surface outlines on slices of an image."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
-from matplotlib.lines import Line2D
+from PIL import Image
 from scipy import ndimage
-from scipy.spatial import KDTree
 
 from bids_surfmap.arrays import Array
 from bids_surfmap.geometry.grid import Grid, to_voxels
-from bids_surfmap.geometry.mesh import Mesh
-from bids_surfmap.report.canvas import WIDTH_PX, new_figure, png_bytes
+from bids_surfmap.geometry.mesh import Mesh, lengths
+from bids_surfmap.report.sheet import TITLE_PX, WIDTH_PX, Sheet
 
-_COLORS = ("#4cc3ff", "#ffb000", "#ff5fa2")
+_COLORS = ((0, 150, 255), (255, 140, 0), (255, 40, 150))
 # Nothing farther than this from the cortex is drawn, so no face is.
 _MARGIN_MM = 12.0
-# The axis across the slice, and where it falls among the vertices that have data.
-_CUTS = ((2, 0.2), (2, 0.5), (2, 0.8), (1, 0.25), (1, 0.62), (0, 0.15))
-_PIXELS_ACROSS = 320
-_HEADER_PX = 60
+# The axis across each slice, and where it falls among the vertices that have data.
+_ROWS = (((2, 0.2), (2, 0.5), (2, 0.8)), ((1, 0.25), (1, 0.62), (0, 0.15)))
+_PANEL_PX = WIDTH_PX // 3
+_BRIGHTEST = 225
+
+
+@dataclass(frozen=True, eq=False)
+class _Slice:
+    """A plane at `where` on `axis`, showing the box from `low` to `high` (RAS mm)."""
+
+    axis: int
+    where: float
+    low: Array
+    high: Array
+    px_per_mm: float
+
+    @property
+    def in_plane(self) -> list[int]:
+        return [axis for axis in range(3) if axis != self.axis]
+
+    @property
+    def size_px(self) -> tuple[int, int]:
+        width, height = (
+            ((self.high - self.low)[self.in_plane] * self.px_per_mm).astype(int) // 2 * 2
+        )
+        return int(max(height, 2)), int(max(width, 2))
+
+    def to_pixels(self, points: Array) -> Array:
+        """(..., 3) mm to (..., 2) as row and column."""
+        across, up = self.in_plane
+        offsets = [self.high[up] - points[..., up], points[..., across] - self.low[across]]
+        return np.asarray(np.stack(offsets, axis=-1) * self.px_per_mm - 0.5)
+
+    def to_points(self, step_px: int) -> Array:
+        """(rows, columns, 3): the centers of square blocks of pixels."""
+        rows, columns = (
+            np.arange(step_px / 2, size, step_px) / self.px_per_mm for size in self.size_px
+        )
+        across, up = self.in_plane
+        points = np.full((len(rows), len(columns), 3), self.where)
+        points[..., across], points[..., up] = (
+            self.low[across] + columns,
+            self.high[up] - rows[:, None],
+        )
+        return points
 
 
 def outline_figure(
@@ -28,99 +67,92 @@ def outline_figure(
 ) -> bytes:
     """A PNG with one color for each named set of surfaces. Slices pass through `focus` (n, 3)."""
     points = np.concatenate([mesh.points for meshes in surfaces.values() for mesh in meshes])
+    points = points[:: 1 + len(points) // 80_000]
     low, high = points.min(axis=0) - _MARGIN_MM / 2, points.max(axis=0) + _MARGIN_MM / 2
-    near = KDTree(points[:: max(1, len(points) // 8000)])
-    planes = [(axis, float(np.round(np.quantile(focus[:, axis], q)))) for axis, q in _CUTS]
-    pictures = [_resample(image, grid, near, axis, where, low, high) for axis, where in planes]
-    darkest, brightest = _window(pictures)
+    px_per_mm = 0.9 * _PANEL_PX / (high - low).max()
+    slices = [
+        _Slice(axis, float(np.round(np.quantile(focus[:, axis], share))), low, high, px_per_mm)
+        for row in _ROWS
+        for axis, share in row
+    ]
+    pictures = _in_gray([_resample(image, grid, cut, points) for cut in slices])
 
-    width_mm, _, _ = size = high - low
-    column_mm = max(size[1], width_mm)
-    rows_px = [int(WIDTH_PX / 3 * size[axis] / column_mm * 0.92) + 30 for axis in (1, 2)]
-    total = _HEADER_PX + sum(rows_px)
-    with new_figure(total, background="black") as figure:
-        cells = figure.add_gridspec(
-            2, 3, left=0.004, right=0.996, bottom=0.004, top=1 - _HEADER_PX / total,
-            wspace=0.02, hspace=0.02, height_ratios=rows_px,
-        )  # fmt: skip
-        for index, ((axis, where), picture) in enumerate(zip(planes, pictures, strict=True)):
-            panel = figure.add_subplot(cells[index])
-            across, up = _in_plane(axis)
-            extent = (low[across], high[across], low[up], high[up])
-            panel.imshow(
-                picture, "gray", vmin=darkest, vmax=brightest, origin="lower", extent=extent,
-                interpolation="nearest",
-            )  # fmt: skip
-            for meshes, color in zip(surfaces.values(), _COLORS, strict=False):
-                lines = np.concatenate([cross_section(mesh, axis, where) for mesh in meshes])
-                _draw_lines(panel, lines, color)
-            _annotate(panel, axis, where)
-        figure.text(0.008, 1 - 14 / total, title, va="top", weight="bold", size=9.5, color="white")
-        keys = [Line2D([], [], color=color) for color in _COLORS[: len(surfaces)]]
-        figure.legend(
-            keys, list(surfaces), loc="upper right", ncols=3, labelcolor="white", borderpad=0
-        )
-        return png_bytes(figure)
+    tops = np.cumsum([TITLE_PX, slices[0].size_px[0] + 10, slices[3].size_px[0] + 20])
+    sheet = Sheet(int(tops[2]), title, dark=True)
+    for index, (cut, picture) in enumerate(zip(slices, pictures, strict=True)):
+        for meshes, color in zip(surfaces.values(), _COLORS, strict=False):
+            segments = np.concatenate([cross_section(m, cut.axis, cut.where) for m in meshes])
+            _draw_segments(picture, cut.to_pixels(segments), color)
+        height, width = cut.size_px
+        x, y = index % 3 * _PANEL_PX + (_PANEL_PX - width) // 2, int(tops[index // 3])
+        sheet.paste(picture, x, y)
+        sheet.text(x, y + height, f"{'xyz'[cut.axis]} = {cut.where + 0:.0f}", "ld")
+        sheet.text(x, y + 10, "PLL"[cut.axis])
+        sheet.text(x + width, y + 10, "ARR"[cut.axis], "ra")
+    for index, (name, color) in enumerate(zip(surfaces, _COLORS, strict=False)):
+        x = WIDTH_PX - 200 * (len(surfaces) - index)
+        sheet.paste(np.full((4, 44, 3), color, np.uint8), x, 30)
+        sheet.text(x + 54, 31, name, "lm")
+    return sheet.png()
 
 
 def cross_section(mesh: Mesh, axis: int, where: float) -> Array:
-    """(segments, 2, 2): where a plane cuts the mesh, in the plane's two coordinates."""
+    """(segments, 2, 3): where the plane cuts the mesh."""
     height = mesh.points[:, axis] - where
     above = (height > 0)[mesh.triangles]
-    crossing = above != above[:, [1, 2, 0]]
-    triangles, sides = np.nonzero(crossing)
-    start, end = mesh.triangles[triangles, sides], mesh.triangles[triangles, (sides + 1) % 3]
+    cut = (above[:, 0] != above[:, 1]) | (above[:, 0] != above[:, 2])
+    triangles, above = mesh.triangles[cut], above[cut]
+    rows, sides = np.nonzero(above != above[:, [1, 2, 0]])
+    start, end = triangles[rows, sides], triangles[rows, (sides + 1) % 3]
     along = (height[start] / (height[start] - height[end]))[:, None]
-    points = mesh.points[start] * (1 - along) + mesh.points[end] * along
-    return np.asarray(points[:, list(_in_plane(axis))].reshape(-1, 2, 2))
+    return np.asarray(mesh.points[start] * (1 - along) + mesh.points[end] * along).reshape(-1, 2, 3)
 
 
-def _draw_lines(panel: Axes, segments: Array, color: str) -> None:
-    # As one broken line: thousands of separate ones take matplotlib ten times as long.
-    gaps = np.full((len(segments), 1, 2), np.nan)
-    line = np.concatenate([segments, gaps], axis=1).reshape(-1, 2)
-    lines = LineCollection([line], colors=color, linewidths=0.5, capstyle="round", snap=False)
-    panel.add_collection(lines, autolim=False)
-
-
-def _in_plane(axis: int) -> tuple[int, int]:
-    return ((1, 2), (0, 2), (0, 1))[axis]
-
-
-def _resample(
-    image: Array, grid: Grid, near: KDTree, axis: int, where: float, low: Array, high: Array
-) -> Array:
-    across, up = _in_plane(axis)
-    step = (high - low).max() / _PIXELS_ACROSS
-    edges = [np.linspace(low[a], high[a], int((high[a] - low[a]) / step) + 1) for a in (across, up)]
-    centers = [(edge[1:] + edge[:-1]) / 2 for edge in edges]
-    points = np.full((len(centers[1]), len(centers[0]), 3), where)
-    points[..., across], points[..., up] = np.meshgrid(*centers)
+def _resample(image: Array, grid: Grid, cut: _Slice, cortex: Array) -> Array:
+    """At half the picture's resolution; NaN where there is nothing to show."""
     # Coarse voxels are shown as they are, since their size is part of what is judged.
     order = 1 if grid.voxel_size_mm.max() < 1.4 else 0
-    coordinates = np.moveaxis(to_voxels(grid, points), -1, 0)
-    picture = ndimage.map_coordinates(
-        image, coordinates, order=order, mode="grid-constant", cval=np.nan
+    where = np.moveaxis(to_voxels(grid, cut.to_points(2)), -1, 0)
+    values = ndimage.map_coordinates(image, where, order=order, mode="grid-constant", cval=np.nan)
+
+    far = np.ones(np.array(values.shape) // 4 + 1, bool)
+    near = cortex[np.abs(cortex[:, cut.axis] - cut.where) < _MARGIN_MM / 2]
+    cells = (cut.to_pixels(near) / 8).astype(int).clip(0, np.array(far.shape) - 1)
+    far[tuple(cells.T)] = False
+    reach = ndimage.distance_transform_edt(far) * 8 / cut.px_per_mm < _MARGIN_MM
+    shown = ndimage.binary_fill_holes(reach).repeat(4, axis=0).repeat(4, axis=1)
+    return np.where(shown[: values.shape[0], : values.shape[1]] & (values != 0), values, np.nan)
+
+
+def _in_gray(pictures: Sequence[Array]) -> list[Array]:
+    values = np.concatenate([picture[np.isfinite(picture)][::7] for picture in pictures])
+    low, high = np.percentile(values, [1, 99.5]) if len(values) else (0, 1)
+    low -= 0.3 * (high - low or 1)
+    levels = [np.nan_to_num(((p - low) / (high - low)).clip(0, 1) * _BRIGHTEST) for p in pictures]
+    small = [Image.fromarray(level.astype(np.uint8)) for level in levels]
+    return [
+        np.array(s.resize((2 * s.width, 2 * s.height), Image.Resampling.NEAREST).convert("RGB"))
+        for s in small
+    ]
+
+
+def _draw_segments(picture: Array, segments: Array, color: tuple[int, int, int]) -> None:
+    """Soft-edged lines: dots at half-pixel steps, each shared among its four nearest pixels."""
+    spans = lengths(segments[:, 1] - segments[:, 0])
+    counts = np.ceil(2 * spans).astype(int)
+    owner = np.repeat(np.arange(len(counts)), counts)
+    along = ((np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner] + 0.5) / counts[owner])[
+        :, None
+    ]
+    dots = segments[owner, 0] * (1 - along) + segments[owner, 1] * along
+    corners = np.floor(dots)[:, None] + np.array([(0, 0), (0, 1), (1, 0), (1, 1)])
+    ink = (1 - np.abs(corners - dots[:, None])).prod(axis=-1) * (spans[owner] / counts[owner])[
+        :, None
+    ]
+    pixels = np.ravel_multi_index(
+        corners.astype(int).reshape(-1, 2).T, picture.shape[:2], mode="clip"
     )
-
-    distance = near.query(points[::2, ::2], distance_upper_bound=_MARGIN_MM)[0]
-    shown = ndimage.binary_fill_holes(np.isfinite(distance)).repeat(2, axis=0).repeat(2, axis=1)
-    return np.where(shown[: picture.shape[0], : picture.shape[1]] & (picture != 0), picture, np.nan)
-
-
-def _window(pictures: Sequence[Array]) -> tuple[float, float]:
-    values = np.concatenate([picture[np.isfinite(picture)] for picture in pictures])
-    if len(values) == 0:
-        return 0.0, 1.0
-    darkest, brightest = np.percentile(values, [1, 99.5])
-    return float(darkest - 0.15 * (brightest - darkest or 1)), float(brightest)
-
-
-def _annotate(panel: Axes, axis: int, where: float) -> None:
-    panel.set_axis_off()
-    labels = [(0.0, 0.0, "left", f"{'xyz'[axis]} = {where + 0:.0f}")]
-    labels += [(0.0, 0.92, "left", "PLL"[axis]), (1.0, 0.92, "right", "ARR"[axis])]
-    for x, y, side, text in labels:
-        panel.text(
-            x, y, text, transform=panel.transAxes, ha=side, va="bottom", color="white", size=7.5
-        )
+    touched, which = np.unique(pixels, return_inverse=True)
+    opacity = (1.5 * np.bincount(which, ink.ravel())).clip(max=1)[:, None]
+    flat = picture.reshape(-1, 3)
+    flat[touched] = flat[touched] * (1 - opacity) + np.array(color) * opacity

@@ -11,7 +11,7 @@ from bids_surfmap.dataset.names import stem, subject_path
 from bids_surfmap.dataset.steps import Staging
 from bids_surfmap.dataset.surfaces import anatomy_paths, load_anatomical_image, medial_wall_basis
 from bids_surfmap.formats.gifti import write_map, write_surface
-from bids_surfmap.formats.template import inflated_template
+from bids_surfmap.formats.template import inflated_template, standard_sphere
 from bids_surfmap.geometry.inflation import inflate
 from bids_surfmap.geometry.mesh import Mesh
 from bids_surfmap.report.slices import outline_figure
@@ -39,6 +39,11 @@ class NativeAnatomyStage(Stage):
             place=f"0{session} 0",
             made_from=cortex.native_made_from,
         )
+
+    def methods(self) -> Sequence[str]:
+        if self._cortex.files.surfaces:
+            return ["Each participant's own white and pial surfaces were used."]
+        return ["The surfaces of the fsaverage5 template [@fischl] were used, moved to MNI152."]
 
     def known_notes(self) -> Sequence[str]:
         return self._cortex.inputs.notes
@@ -128,6 +133,16 @@ class MeshStage(Stage):
             f"{1 - output.cortex.mean():.1%} of them in the medial wall"
             for side, output in zip(("Left", "Right"), outputs.values(), strict=True)
         }
+
+    def methods(self) -> Sequence[str]:
+        mesh = self.settings.mesh_name
+        if mesh == "native":
+            return ["Results were kept on the surfaces' own mesh."]
+        return [
+            f"Surfaces were brought to the standard mesh {mesh}, with "
+            f"{standard_sphere(mesh, 'L').n_vertices:,} nodes in each hemisphere, by interpolating "
+            "their coordinates on the registered sphere [@saad]."
+        ]
 
     def _inflate(self, hemi: str, white: Mesh) -> tuple[Mesh, Array]:
         if self._cortex.files.surfaces:

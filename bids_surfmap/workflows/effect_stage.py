@@ -12,7 +12,7 @@ from bids_surfmap.formats.gifti import read_map, write_map
 from bids_surfmap.formats.text import read_json
 from bids_surfmap.formats.volumes import stream_volumes
 from bids_surfmap.projection.smoothing import smooth
-from bids_surfmap.report.brains import signed_scale
+from bids_surfmap.report.scales import signed_scale
 from bids_surfmap.stats.estimate import mean_of_present
 from bids_surfmap.workflows.cortex import Cortex
 from bids_surfmap.workflows.plan import TaskPlan
@@ -42,6 +42,9 @@ class EffectStage(Stage):
             place=f"1 {stem(task.entities)} 1 {self._contrast}",
             made_from=fingerprint(maps=[r.made_from for r in self._readings], units=self._units),
         )
+
+    def methods(self) -> Sequence[str]:
+        return ["Effects had been estimated in the volume.", *self._readings[0].methods()]
 
     def known_notes(self) -> Sequence[str]:
         return [note for plan in self._task.runs for note in plan.notes]

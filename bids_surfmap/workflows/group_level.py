@@ -11,6 +11,7 @@ from bids_surfmap.errors import BadDataError
 from bids_surfmap.formats.files import write_text
 from bids_surfmap.report.page import Section, render_page
 from bids_surfmap.workflows.group_stage import GroupStage
+from bids_surfmap.workflows.methods import write_methods
 from bids_surfmap.workflows.settings import Settings
 from bids_surfmap.workflows.stage import recorded_sections
 
@@ -53,6 +54,7 @@ def run_group_level(settings: Settings) -> None:
             log.info("%s is up to date", stage.title)
         if not settings.no_report:
             stage.run_drawing()
+    write_methods(root, sorted({member.label for sample in samples for member in sample.members}))
     if not settings.no_report or (root / "group.html").exists():
         _write_report(settings)
         log.info("Report: %s", root / "group.html")

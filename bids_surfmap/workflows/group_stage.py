@@ -20,8 +20,9 @@ from bids_surfmap.formats.tables import tsv_text
 from bids_surfmap.formats.template import inflated_template, standard_sphere
 from bids_surfmap.progress import report_progress
 from bids_surfmap.projection.smoothing import smooth
-from bids_surfmap.report.brains import Brain, rising_scale, signed_scale
+from bids_surfmap.report.brains import Brain
 from bids_surfmap.report.plots import null_figure
+from bids_surfmap.report.scales import named_scale, signed_scale
 from bids_surfmap.stats.one_sample import GroupResult, one_sample_test
 from bids_surfmap.threads import chunks, map_threads
 from bids_surfmap.workflows.peaks import COLUMNS, peak_listing, peak_rows
@@ -79,6 +80,19 @@ class GroupStage(Stage):
         )
         for note in self.known_notes():
             log.warning("%s", note)
+
+    def methods(self) -> Sequence[str]:
+        settings, count = self.settings, len(self._sample.members)
+        flips = min(settings.n_permutations, 2**count)
+        tails = "two-tailed" if settings.tail == "two" else f"one-tailed ({settings.tail})"
+        smoothing = [f"Effects were smoothed to a total of {self._total_fwhm_mm:g} mm FWHM."]
+        return [
+            *(smoothing if self._added_fwhm_mm else []),
+            f"The effects of {count} participants entered a {tails} one-sample t test at each node "
+            f"where at least {settings.min_coverage:.0%} of them had data. Over both hemispheres, "
+            f"family-wise error was controlled by the maximum statistic of {flips:,} sign flips "
+            "[@nichols], and the false discovery rate by the step-up procedure [@benjamini].",
+        ]
 
     def known_notes(self) -> Sequence[str]:
         if not self._absent:
@@ -231,7 +245,7 @@ class GroupStage(Stage):
         yield Drawing(
             "n",
             brain.draw(
-                count, rising_scale("n", 0, len(self._sample.members)), "Participants with data"
+                count, named_scale("n", 0, len(self._sample.members)), "Participants with data"
             ),
             "Where few have data, a missing effect says nothing.",
         )

@@ -15,8 +15,8 @@ from bids_surfmap.formats.spool import open_spool
 from bids_surfmap.formats.tables import tsv_text
 from bids_surfmap.formats.text import read_json
 from bids_surfmap.progress import report_progress
-from bids_surfmap.report.brains import signed_scale
 from bids_surfmap.report.plots import design_figure
+from bids_surfmap.report.scales import signed_scale
 from bids_surfmap.stats.ar1 import Ar1Model, percent_of_mean
 from bids_surfmap.stats.estimate import Estimate, fixed_effects, join
 from bids_surfmap.threads import chunks
@@ -58,6 +58,16 @@ class DesignStage(Stage):
                 design=self._text, model=model_settings(cortex.settings, [model])
             ),
         )
+
+    def methods(self) -> Sequence[str]:
+        cutoff = self.settings.high_pass
+        drifts = f"cosine drifts below {cutoff:.3g} Hz" if cutoff else "no drifts"
+        confounds = ", ".join(self._model.confounds)
+        return [
+            "Each node's series was scaled to percent of its mean and fitted by generalized least "
+            "squares with bias-corrected AR(1) noise [@worsley]. The design held the conditions, "
+            f"convolved with SPM's canonical response, {drifts}, and these confounds: {confounds}."
+        ]
 
     def known_notes(self) -> Sequence[str]:
         return self._model.notes
@@ -155,6 +165,10 @@ class ContrastStage(Stage):
             place=f"1 {stem(entities)} 1 {contrast.label}",
             made_from=fingerprint(fit=fit.made_from, name=contrast.name, weights=contrast.weights),
         )
+
+    def methods(self) -> Sequence[str]:
+        combined = len(self._contrast.models) > 1
+        return ["Runs were combined by precision-weighted fixed effects."] if combined else []
 
     def known_notes(self) -> Sequence[str]:
         return self._contrast.notes

@@ -10,6 +10,7 @@ from bids_surfmap.dataset.results import list_names
 from bids_surfmap.dataset.study import Inputs, Study
 from bids_surfmap.errors import NothingSelectedError, NotPreprocessedError, SurfmapError, explain
 from bids_surfmap.progress import report_progress
+from bids_surfmap.workflows.methods import write_methods
 from bids_surfmap.workflows.participant import run_participant, stages
 from bids_surfmap.workflows.plan import make_plan
 from bids_surfmap.workflows.processes import run_in_processes
@@ -31,6 +32,8 @@ def run_participant_level(settings: Settings) -> None:
         describe_output(settings.output_dir, study.links)
         failures |= _run_all(ready, settings, alone=len(ready) + len(failures) == 1)
     finished = [inputs for inputs in ready if inputs.label not in failures]
+    if finished and not settings.dry_run:
+        write_methods(settings.output_dir, [inputs.label for inputs in finished])
     raise_failures(failures, len(finished))
     if not settings.dry_run:
         log.info("%d participant(s) done. Results are in %s", len(finished), settings.output_dir)

@@ -15,7 +15,7 @@ from bids_surfmap.formats.gifti import read_map, write_map
 from bids_surfmap.formats.volumes import read_volume
 from bids_surfmap.geometry.grid import corner_points
 from bids_surfmap.projection.operator import Average
-from bids_surfmap.report.brains import rising_scale
+from bids_surfmap.report.scales import named_scale
 from bids_surfmap.report.slices import outline_figure
 from bids_surfmap.workflows.cortex import Cortex
 from bids_surfmap.workflows.plan import RunPlan
@@ -112,6 +112,16 @@ class Reading:
             "Coverage": f"{covered:.1%} of the cortical nodes have data",
         }
 
+    def methods(self) -> list[str]:
+        sentences = [
+            f"Images in {self._plan.run.space} space were projected by weighting each voxel with "
+            "the volume of a node's gray matter that it holds, leaving out the medial wall and "
+            "voxels without signal."
+        ]
+        if fwhm_mm := self._cortex.settings.fwhm_mm:
+            sentences.append(f"They were smoothed along the surface by {fwhm_mm:g} mm FWHM.")
+        return sentences
+
     def draw(self, image_path: Path, what: str, suffix: str = "") -> list[Drawing]:
         cortex = self._cortex
         coverage = {hemi: read_map(path) for hemi, path in self._coverage_paths.items()}
@@ -132,7 +142,7 @@ class Reading:
             ),
             Drawing(
                 f"coverage{suffix}",
-                cortex.brain.draw(shown, rising_scale("coverage", 0, 1), "Coverage"),
+                cortex.brain.draw(shown, named_scale("coverage", 0, 1), "Coverage"),
                 "The part of each node's gray matter that has data. The medial wall never has. "
                 "Dark or hatched patches elsewhere are outside the field of view, or lost signal.",
             ),

@@ -47,6 +47,9 @@ class SeriesStage(Stage):
             made_from=fingerprint(image=self._reading.made_from, timing=plan.timing.sidecar()),
         )
 
+    def methods(self) -> Sequence[str]:
+        return self._reading.methods()
+
     def known_notes(self) -> Sequence[str]:
         return self._plan.notes
 

@@ -48,6 +48,10 @@ class Stage(ABC):
     def draw(self) -> Iterator[Drawing]:
         yield from ()
 
+    def methods(self) -> Sequence[str]:
+        """Sentences for a paper on what `compute` did, with citations as [@key]."""
+        return ()
+
     def known_notes(self) -> Sequence[str]:
         """Warnings that were logged while planning, and belong with this stage."""
         return ()
@@ -62,6 +66,7 @@ class Stage(ABC):
                 "Title": self.title,
                 "Place": self._place,
                 "Facts": facts,
+                "Methods": list(self.methods()),
                 "Notes": list(dict.fromkeys([*self.known_notes(), *sorted(notes)])),
             }
 
@@ -96,11 +101,15 @@ def recorded_steps(root: Path, folder: Path) -> list[Step]:
     return [Step(root, path) for path in paths if not path.name.endswith("_figures.json")]
 
 
-def recorded_sections(root: Path, folder: Path) -> list[Section]:
-    """A report section for each finished stage under `folder`, of this command or earlier ones."""
+def finished_records(root: Path, folder: Path) -> list[tuple[dict[str, Any], Step]]:
+    """The stages under `folder`, of this command or earlier ones, in the report's order."""
     finished = [(step.read(), step) for step in recorded_steps(root, folder)]
     finished = [(record, step) for record, step in finished if record.get("Fingerprint")]
-    finished.sort(key=lambda pair: natural_order(pair[0]["Place"]))
+    return sorted(finished, key=lambda pair: natural_order(pair[0]["Place"]))
+
+
+def recorded_sections(root: Path, folder: Path) -> list[Section]:
+    finished = finished_records(root, folder)
     return [_section(root, record, figures_of(step).read()) for record, step in finished]
 
 

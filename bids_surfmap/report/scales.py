@@ -1,0 +1,63 @@
+"""Color scales, and the bar that explains one."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import LinearSegmentedColormap
+
+from bids_surfmap.arrays import Array
+from bids_surfmap.report.sheet import Sheet
+
+_N_COLORS = 560
+_BAR_HEIGHT_PX = 26
+_BELOW_THRESHOLD = 0.73
+# Red against blue, each rising in lightness, stays apart for color-blind readers.
+_WARM = LinearSegmentedColormap.from_list("warm", ["#c4161c", "#f26b1d", "#ffc21f", "#fff566"])
+_COOL = LinearSegmentedColormap.from_list("cool", ["#2141b8", "#1f8fe0", "#4fd2f5", "#a8ffff"])
+
+
+@dataclass(frozen=True, eq=False)
+class Scale:
+    """`colors` (n, 3) spread evenly from `low` to `high`. Sizes under `threshold` get none."""
+
+    label: str
+    low: float
+    high: float
+    colors: Array
+    threshold: float = 0.0
+
+
+def signed_scale(label: str, maps: Mapping[str, Array], threshold: float) -> Scale:
+    """Warm above `threshold` and cool below its negative."""
+    sizes = np.abs(np.concatenate(list(maps.values())))
+    shown = sizes[sizes >= threshold]
+    limit = max(float(np.percentile(shown, 99.8)) if len(shown) else 0, 1.25 * threshold, 1e-12)
+    if threshold == 0:
+        return named_scale(label, -limit, limit, "RdBu_r")
+    values = np.linspace(-limit, limit, _N_COLORS)
+    strength = (np.abs(values) - threshold) / (limit - threshold)
+    colors = np.where((values > 0)[:, None], _WARM(strength), _COOL(strength))
+    return Scale(label, -limit, limit, np.ascontiguousarray(colors[:, :3]), threshold)
+
+
+def named_scale(label: str, low: float, high: float, colormap: str = "viridis") -> Scale:
+    colors = colormaps[colormap](np.linspace(0, 1, _N_COLORS))
+    return Scale(label, low, high, np.ascontiguousarray(colors[:, :3]))
+
+
+def draw_bar(sheet: Sheet, scale: Scale, x: int, y: int) -> None:
+    hidden = np.abs(np.linspace(scale.low, scale.high, _N_COLORS)) < scale.threshold
+    colors = np.where(hidden[:, None], _BELOW_THRESHOLD, scale.colors) * 255
+    sheet.paste(np.repeat(colors[None], _BAR_HEIGHT_PX, axis=0).astype(np.uint8), x, y)
+    sheet.box(x, y, _N_COLORS, _BAR_HEIGHT_PX)
+    sheet.text(x - 14, y + _BAR_HEIGHT_PX / 2, scale.label, "rm")
+    inner = [(scale.low + scale.high) / 2]
+    if scale.threshold:
+        has_room = scale.threshold > 0.14 * scale.high
+        inner = [-scale.threshold, scale.threshold] if has_room else [scale.threshold]
+    for tick in (scale.low, *inner, scale.high):
+        at = x + round((tick - scale.low) / (scale.high - scale.low) * _N_COLORS)
+        sheet.box(at, y + _BAR_HEIGHT_PX, 0, 6)
+        sheet.text(at, y + _BAR_HEIGHT_PX + 8, f"{tick:.3g}".replace("-", "\N{MINUS SIGN}"), "ma")

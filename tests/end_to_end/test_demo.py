@@ -1,0 +1,98 @@
+"""The demo, run from a wheel that is installed away from the checkout."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from bids import BIDSLayout
+
+from bids_surfmap.dataset.simulation import PLANTED_MM
+from bids_surfmap.formats.template import template_midthickness
+from tests.phantoms import distance
+from tests.studies import both_sides
+
+pytestmark = pytest.mark.xdist_group("demo")
+
+
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("demo")
+    checkout = Path(__file__).parents[2]
+    build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", folder]
+    subprocess.run(build, cwd=checkout, check=True)
+    subprocess.run(
+        [sys.executable, "-m", "zipfile", "-e", *folder.glob("*.whl"), folder / "site"], check=True
+    )
+    finished = subprocess.run(
+        [sys.executable, "-m", "bids_surfmap", "--demo", folder],
+        cwd=folder,
+        env=os.environ | {"PYTHONPATH": str(folder / "site")},
+        capture_output=True,
+        text=True,
+    )
+    assert finished.returncode == 0, finished.stderr
+    assert "warning" not in finished.stderr
+    assert "simulated" in finished.stdout
+    assert finished.stdout.splitlines()[-1] == str(folder / "output/group.html")
+    return folder
+
+
+@pytest.mark.parametrize("name", PLANTED_MM)
+def test_what_was_planted_survives_and_nothing_far_from_it(demo, name):
+    p = both_sides(demo / "output/group", f"*contrast-{name}_stat-p_desc-maxT_statmap.func.gii")
+    for hemi, side, mirror in zip("LR", np.split(p, 2), (-1, 1), strict=True):
+        spot = np.array(PLANTED_MM[name]) * (mirror, 1, 1)
+        away = distance(template_midthickness("ld60", hemi).points, spot)
+        assert np.mean(side[away < 5] < 0.05) > 0.8
+        assert away[side < 0.05].max() < 25
+
+
+def test_the_input_is_valid_bids(demo):
+    validator = Path(sys.executable).with_name("bids-validator-deno")
+    environment = os.environ | {"DENO_NO_UPDATE_CHECK": "1", "DENO_DIR": str(demo / "deno")}
+    finished = subprocess.run(
+        [validator, "--json", demo / "bids"], capture_output=True, env=environment
+    )
+    found = json.loads(finished.stdout)
+    assert len(found["summary"]["subjects"]) == 10
+    assert [issue for issue in found["issues"]["issues"] if issue["severity"] == "error"] == []
+
+
+def test_pybids_finds_outputs_by_contrast_and_statistic(demo):
+    layout = BIDSLayout(demo / "output", validate=False)
+    query = {"contrast": "visual", "extension": ".func.gii"}
+    found = layout.get(subject="03", stat="effect", **query)
+    assert [file.entities["hemi"] for file in found] == ["L", "R"]
+    assert found[0].get_metadata()["Units"] == "percent signal change"
+    assert len(layout.get(stat="p", desc="maxT", **query)) == 2
+
+
+def test_workbench_opens_each_kind_of_file(demo, wb_command):
+    folders = demo / "output/sub-01", demo / "output/group"
+    for path in [path for folder in folders for path in folder.rglob("*hemi-R*.gii")]:
+        if "contrast-visual" not in path.name:
+            shown = subprocess.run(
+                [wb_command, "-file-information", path], capture_output=True, text=True
+            )
+            assert re.search(r"Structure:\s+CortexRight", shown.stdout), path
+            assert shown.stderr == ""
+
+
+def test_every_data_file_has_a_sidecar(demo):
+    paths = [*demo.glob("output/**/*.gii"), *demo.glob("output/**/*.tsv")]
+    assert len(paths) > 100
+    for path in paths:
+        assert json.loads(path.with_name(path.name.split(".")[0] + ".json").read_text())["Sources"]
+
+
+@pytest.mark.parametrize("page", ["sub-01.html", "group.html"])
+def test_reports_stand_alone(demo, page):
+    text = (demo / "output" / page).read_text()
+    assert text.count("data:image/") >= 6
+    assert "Simulated data" in text
+    assert not re.search(r'(src|href)="(https?:|/)', text)
