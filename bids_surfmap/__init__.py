@@ -15,6 +15,7 @@ _HOMES = {
     "Projection": "projection.operator",
     "SurfmapError": "errors",
     "fit_ar1": "stats.ar1",
+    "fit_surface": "anatomy.active_surface",
     "icosahedral_sphere": "geometry.icosahedron",
     "one_sample_test": "stats.one_sample",
     "read_surface": "formats.surfaces",

@@ -24,20 +24,38 @@ _MAX_EXTENT_MM = 1000.0
 
 @dataclass(frozen=True, eq=False)
 class Hemisphere:
-    """Surfaces that correspond vertex for vertex. `cortex` (n,) is False in the medial wall."""
+    """Surfaces that correspond vertex for vertex. `cortex` (n,) is False in the medial wall.
+
+    `center` is the center of gray matter, where a fit has found it.
+    """
 
     white: Mesh
     pial: Mesh
     cortex: Array
+    center: Mesh | None = None
 
     @cached_property
-    def midthickness(self) -> Mesh:
+    def midpoint(self) -> Mesh:
         return self.white.with_points((self.white.points + self.pial.points) / 2)
+
+    @property
+    def midthickness(self) -> Mesh:
+        return self.center or self.midpoint
+
+    @property
+    def ribbon(self) -> tuple[Mesh, Mesh]:
+        """White and pial, moved together so that the center lies midway."""
+        shift = self.midthickness.points - self.midpoint.points
+        return self.white.with_points(self.white.points + shift), self.pial.with_points(
+            self.pial.points + shift
+        )
 
     def moved(self, move: Callable[[Array], Array]) -> "Hemisphere":
         """The same vertices in another space; `move` maps (n, 3) points."""
-        white, pial = np.split(move(np.concatenate([self.white.points, self.pial.points])), 2)
-        return Hemisphere(self.white.with_points(white), self.pial.with_points(pial), self.cortex)
+        surfaces = [self.white, self.pial, *filter(None, [self.center])]
+        points = np.split(move(np.concatenate([s.points for s in surfaces])), len(surfaces))
+        white, pial, *center = map(self.white.with_points, points)
+        return Hemisphere(white, pial, self.cortex, *center)
 
 
 def paired_surfaces(white: Mesh, pial: Mesh) -> tuple[Mesh, Mesh]:

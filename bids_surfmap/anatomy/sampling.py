@@ -17,15 +17,22 @@ class Sampling:
 
     Projections are built on `source`, the finer of the two meshes. `shares` (output nodes, source
     vertices) composes with them to reach `output`, and leaves out the medial wall of both.
+    `interpolate` (output nodes, native vertices) reads a native map at the nodes.
     """
 
     source: Hemisphere
     output: Hemisphere
     shares: Sparse
+    interpolate: Sparse
 
 
 def native_sampling(hemisphere: Hemisphere) -> Sampling:
-    return Sampling(hemisphere, hemisphere, _keep(hemisphere))
+    return Sampling(
+        hemisphere,
+        hemisphere,
+        _keep(hemisphere),
+        sparse.eye_array(len(hemisphere.cortex), format="csr"),
+    )
 
 
 def standard_sampling(hemisphere: Hemisphere, sphere: Mesh, target: Mesh) -> Sampling:
@@ -38,11 +45,12 @@ def standard_sampling(hemisphere: Hemisphere, sphere: Mesh, target: Mesh) -> Sam
         white=target.with_points(interpolate @ hemisphere.white.points),
         pial=target.with_points(interpolate @ hemisphere.pial.points),
         cortex=interpolate @ hemisphere.cortex.astype(float) > 0.5,
+        center=hemisphere.center and target.with_points(interpolate @ hemisphere.center.points),
     )
     if target.n_vertices >= sphere.n_vertices:
-        return native_sampling(output)
+        return Sampling(output, output, _keep(output), interpolate)
     shares = _keep(output) @ share_matrix(sphere, target) @ _keep(hemisphere)
-    return Sampling(hemisphere, output, sparse.csr_array(shares, dtype=np.float32))
+    return Sampling(hemisphere, output, sparse.csr_array(shares, dtype=np.float32), interpolate)
 
 
 def _keep(hemisphere: Hemisphere) -> Sparse:

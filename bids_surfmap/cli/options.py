@@ -62,6 +62,13 @@ GROUPS = {
     "anatomy and projection": (
         Option("anatomy", "whose surfaces to use [auto: the subject's if possible]",
                choices=("auto", "subject", "template")),
+        Option("fit", "how the center of gray matter is found [auto: active if there is a T1w and "
+               "the fit matches it better, else midpoint]",
+               choices=("auto", "active", "midpoint", "shift")),
+        Option("shift_mm", "distance from the white surface for --fit shift [1.5]",
+               values.number(-10, 10), "MM"),
+        Option("align", "move the surfaces onto each run's mean image [auto: only runs with no "
+               "space entity]", choices=("auto", "none", "rigid")),
         Option("projection", "how voxels become vertex values [ribbon]", choices=("ribbon",)),
     ),
     "model of each run": (

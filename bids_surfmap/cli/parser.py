@@ -79,6 +79,8 @@ def parse_command(words: Sequence[str]) -> Command:
     elif level not in LEVELS:
         raise UnknownLevelError(f"{level!r} is not an analysis level. Use participant or group.")
 
+    if "shift_mm" in given and given.get("fit") != "shift":
+        parser.error("--shift-mm goes with --fit shift")
     if "container" in given and "write_slurm" not in given:
         parser.error("--container goes with --write-slurm")
     if "write_slurm" in given:

@@ -44,6 +44,7 @@ class AnatomyFiles:
     surfaces: Mapping[str, SurfaceFiles] = field(default_factory=dict)
     t1w: Path | None = None
     freesurfer_image: Path | None = None
+    gray_probability: Path | None = None
     fsnative_to_t1w: TransformFile | None = None
     to_spaces: Mapping[str, TransformFile] = field(default_factory=dict)
     template_cortex: Mapping[str, Path] = field(default_factory=dict)
@@ -86,6 +87,7 @@ def find_anatomy(
         },
         t1w=_first(files, _T1W, (".nii.gz", ".nii")),
         freesurfer_image=_freesurfer_image(freesurfer),
+        gray_probability=_first(files, [("probseg", {"label": "GM"})], (".nii.gz", ".nii")),
         fsnative_to_t1w=find_transform(files, ["T1w"], "fsnative"),
         to_spaces=_template_transforms(files),
         template_cortex=template_cortex(subjects_dirs),
@@ -131,6 +133,8 @@ def _is_reference(file: BidsFile) -> bool:
     """Whether the file belongs to the T1w space itself, and not to one scan merged into it."""
     if file.suffix == "xfm":
         return file.entities.get("from") not in ("orig", "T2w")
+    if file.suffix == "probseg":
+        return _parts(file) == {"label": "GM"}
     return file.suffix == "T1w" and _parts(file) == _PREPROC
 
 

@@ -8,22 +8,22 @@ from bids_surfmap.dataset.index import Dataset, specificity
 from bids_surfmap.dataset.names import BidsFile, Entities, comparable, natural_order, stem, without
 from bids_surfmap.dataset.selection import Selection
 from bids_surfmap.errors import BadDataError, MissingInputError, NotPreprocessedError
-from bids_surfmap.formats.transforms import TransformFile
+from bids_surfmap.formats.transforms import FIELD_EXTENSIONS, LINEAR_EXTENSIONS, TransformFile
 
 # The space of an image with no `space` entity: the run's own.
 BOLD_SPACE = "boldref"
 
 # These tell apart versions of one run.
 _VERSION_KEYS = ("space", "cohort", "res", "den", "hemi", "desc", "echo", "contrast", "stat")
-_XFM_KEYS = ("from", "to", "mode")
+_NONLINEAR = (".h5", *FIELD_EXTENSIONS)
+_XFM_KEYS = ("from", "to", "mode", "type")
 
 
 @dataclass(frozen=True)
 class Run:
     """One BOLD series, or one 3D map of the effect named `contrast`.
 
-    `from_t1w` maps points of the T1w into an image in `BOLD_SPACE`. `sidecars` come in the order
-    in which they override one another.
+    `sidecars` come in the order in which they override one another.
     """
 
     path: Path
@@ -32,7 +32,7 @@ class Run:
     space: str
     contrast: str | None
     mask: Path | None
-    from_t1w: TransformFile | None
+    transforms: tuple[BidsFile, ...]
     sidecars: tuple[Path, ...]
     events: Path | None
     confounds: Path | None
@@ -191,7 +191,7 @@ def _describe(file: BidsFile, dataset: Dataset, raw: Dataset) -> Run:
         space=_space_of(file),
         contrast=file.entities.get("contrast") if file.suffix == "statmap" else None,
         mask=only_one(masks, "the run's mask"),
-        from_t1w=find_transform(companions, (BOLD_SPACE, "scanner", "bold"), "T1w"),
+        transforms=tuple(other for other in companions if other.suffix == "xfm"),
         sidecars=tuple(
             sidecar.path
             for holder in datasets
@@ -217,7 +217,7 @@ def find_transform(
     usable = [
         file
         for file in files
-        if file.suffix == "xfm" and file.extension in (".h5", ".txt", ".tfm", ".mat")
+        if file.suffix == "xfm" and file.extension in (*_NONLINEAR, *LINEAR_EXTENSIONS)
         if file.entities.get("mode", "image") == "image"
     ]
     for start, end, inverted in (("from", "to", False), ("to", "from", True)):
@@ -225,9 +225,12 @@ def find_transform(
             file
             for file in usable
             if file.entities.get(start) in sources and file.entities.get(end) == target
-            if not (inverted and file.extension == ".h5")
+            if not (inverted and file.extension in _NONLINEAR)
         ]
-        nonlinear = [file for file in found if file.extension == ".h5"]
-        if path := only_one(nonlinear or found, f"the transform to {target}"):
+        # One transform may come in several formats.
+        order = (*_NONLINEAR, *LINEAR_EXTENSIONS)
+        first = min((order.index(file.extension) for file in found), default=0)
+        best = [file for file in found if file.extension == order[first]]
+        if path := only_one(best, f"the transform to {target}"):
             return TransformFile(path, inverted)
     return None

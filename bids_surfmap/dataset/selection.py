@@ -20,6 +20,7 @@ class Selection:
     derivatives: tuple[Path, ...] = ()
     fs_subjects_dir: Path | None = None
     anatomy: str = "auto"
+    align: str = "auto"
 
     def wants(self, session: str | None, task: str | None) -> bool:
         return (not self.session_label or session in self.session_label) and (

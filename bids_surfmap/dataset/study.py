@@ -13,10 +13,10 @@ from bids_surfmap.dataset.folders import (
 )
 from bids_surfmap.dataset.index import index_dataset, read_filters
 from bids_surfmap.dataset.names import natural_order
+from bids_surfmap.dataset.routes import Route, given_route, route_by_alignment
 from bids_surfmap.dataset.runs import BOLD_SPACE, Run, find_runs
 from bids_surfmap.dataset.selection import Selection
-from bids_surfmap.errors import MissingInputError, NothingSelectedError
-from bids_surfmap.formats.transforms import TransformFile
+from bids_surfmap.errors import MissingInputError, NothingSelectedError, UsageError
 
 _PREFERRED_SPACES = ("T1w", BOLD_SPACE, "MNI152NLin2009cAsym", "MNI152NLin6Asym")
 # The template's surfaces lie within a few millimeters of the cortex in each of these.
@@ -25,11 +25,12 @@ _ADULT_MNI_SPACES = ("MNI152", "MNI305", "IXI549Space")
 
 @dataclass(frozen=True)
 class Placed:
-    """A run, its anatomy, and the transform that takes that anatomy's points into the run."""
+    """A run, its anatomy, the way from one to the other, and whether we refine that way."""
 
     run: Run
     anatomy: AnatomyFiles
-    transform: TransformFile | None
+    route: Route
+    aligned: bool
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,7 @@ class Study:
         if choice != "template":
             anatomies = [self._own_anatomy(versions[0]) for versions in runs]
             try:
-                return Inputs(label, list(map(_on_subject, runs, anatomies)), self.links)
+                return Inputs(label, list(map(self._on_subject, runs, anatomies)), self.links)
             except MissingInputError as error:
                 if choice == "subject" or not all(map(_in_adult_mni, runs)):
                     raise
@@ -86,10 +87,50 @@ class Study:
         template = AnatomyFiles(
             {"sub": label}, template_cortex=template_cortex(self._subjects_dirs)
         )
-        return Inputs(label, [_on_template(run, template) for run in runs], self.links, notes)
+        return Inputs(label, [self._on_template(run, template) for run in runs], self.links, notes)
 
     def _own_anatomy(self, run: Run) -> AnatomyFiles | None:
         return find_anatomy(run, self._pipelines, self._subjects_dirs, self._selection.anat_session)
+
+    def _on_subject(self, versions: Sequence[Run], anatomy: AnatomyFiles | None) -> Placed:
+        first = versions[0]
+        if anatomy is None:
+            raise MissingInputError(
+                f"{first.path} is in space {first.space}, and sub-{first.entities['sub']} has no "
+                "white and pial surfaces. Name FreeSurfer's folder with --fs-subjects-dir, or run "
+                "fMRIPrep without --fs-no-reconall. MNI152 data can use --anatomy template."
+            )
+        for run in versions:
+            if route := given_route(run, anatomy):
+                return Placed(run, anatomy, route, self._aligns(run))
+        if first.space == BOLD_SPACE and self._aligns(first):
+            return Placed(
+                first, anatomy, route_by_alignment(first, [self._raw, *self._pipelines]), True
+            )
+        raise MissingInputError(
+            f"{first.path} is in space {first.space}, and no from-{first.space}_to-T1w transform "
+            "leads from there to the subject's surfaces. Add it, or run fMRIPrep with "
+            "--output-spaces T1w."
+        )
+
+    def _on_template(self, versions: Sequence[Run], template: AnatomyFiles) -> Placed:
+        usable = _in_adult_mni(versions)
+        if not usable:
+            raise MissingInputError(
+                f"{versions[0].path} is in space {versions[0].space}, but the template's surfaces "
+                "fit only MNI152 spaces. Use --anatomy subject, or --space for an MNI152 image."
+            )
+        return Placed(usable[0], template, Route(), self._aligns(usable[0]))
+
+    def _aligns(self, run: Run) -> bool:
+        choice = self._selection.align
+        if run.contrast is not None and choice == "rigid":
+            raise UsageError(
+                f"{run.path} is an effect map, which shows no anatomy. Leave out --align rigid."
+            )
+        return run.contrast is None and (
+            choice == "rigid" or (choice == "auto" and run.space == BOLD_SPACE)
+        )
 
 
 def _selected_labels(selection: Selection, roots: Sequence[Path]) -> list[str]:
@@ -115,31 +156,3 @@ def _preference(run: Run) -> tuple[int, str]:
 
 def _in_adult_mni(versions: Sequence[Run]) -> list[Run]:
     return [run for run in versions if run.space.startswith(_ADULT_MNI_SPACES)]
-
-
-def _on_subject(versions: Sequence[Run], anatomy: AnatomyFiles | None) -> Placed:
-    first = versions[0]
-    if anatomy is None:
-        raise MissingInputError(
-            f"{first.path} is in space {first.space}, and sub-{first.entities['sub']} has no white "
-            "and pial surfaces. Name FreeSurfer's folder with --fs-subjects-dir, or run fMRIPrep "
-            "without --fs-no-reconall. Data in an MNI152 space can use --anatomy template."
-        )
-    for run in versions:
-        transform = run.from_t1w if run.space == BOLD_SPACE else anatomy.to_spaces.get(run.space)
-        if run.space == "T1w" or transform:
-            return Placed(run, anatomy, transform)
-    raise MissingInputError(
-        f"{first.path} is in space {first.space}, and no from-{first.space}_to-T1w transform leads "
-        "from there to the subject's surfaces. Add it, or run fMRIPrep with --output-spaces T1w."
-    )
-
-
-def _on_template(versions: Sequence[Run], template: AnatomyFiles) -> Placed:
-    usable = _in_adult_mni(versions)
-    if not usable:
-        raise MissingInputError(
-            f"{versions[0].path} is in space {versions[0].space}, but the template's surfaces fit "
-            "only MNI152 spaces. Use --anatomy subject, or --space for an MNI152 image."
-        )
-    return Placed(usable[0], template, None)

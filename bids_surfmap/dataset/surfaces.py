@@ -1,5 +1,6 @@
 """Load an anatomy's files as one checked hemisphere in T1w space."""
 
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from bids_surfmap.anatomy.hemisphere import Hemisphere, paired_surfaces
 from bids_surfmap.anatomy.medial_wall import cortex_from_thickness
+from bids_surfmap.anatomy.tissue import TissueMap, classify_tissue, gray_probability_map
 from bids_surfmap.arrays import Array
 from bids_surfmap.dataset.anatomy import AnatomyFiles, SurfaceFiles
 from bids_surfmap.errors import BadDataError
@@ -75,11 +77,11 @@ def medial_wall_basis(files: AnatomyFiles) -> str:
 
 
 def load_anatomical_image(files: AnatomyFiles) -> tuple[Array, Grid] | None:
-    """The T1w, or else FreeSurfer's copy of it, placed in T1w space."""
+    """The T1w, FreeSurfer's copy of it or else a gray-matter map, placed in T1w space."""
     if files.t1w:
         return read_volume(files.t1w)
     if files.freesurfer_image is None:
-        return None
+        return read_volume(files.gray_probability) if files.gray_probability else None
     image, grid = read_volume(files.freesurfer_image)
     if files.fsnative_to_t1w:
         frame = np.vstack([np.eye(3), np.zeros(3)])
@@ -88,6 +90,39 @@ def load_anatomical_image(files: AnatomyFiles) -> tuple[Array, Grid] | None:
         move[:3, :3], move[:3, 3] = (np.array(axes) - origin).T, origin
         grid = Grid(grid.shape, move @ grid.affine)
     return image, grid
+
+
+def certain_cortex(files: AnatomyFiles, hemi: str, hemisphere: Hemisphere) -> Array:
+    """What a fit may move. An estimated wall is generous, and its rim is likely to be cortex."""
+    if files.surfaces[hemi].cortex:
+        return hemisphere.cortex
+    thickness = lengths(hemisphere.pial.points - hemisphere.white.points)
+    outside_thin_patch = cortex_from_thickness(hemisphere.white, thickness, grow_rings=0)
+    return hemisphere.cortex if outside_thin_patch.all() else outside_thin_patch | hemisphere.cortex
+
+
+def tissue_source(files: AnatomyFiles) -> Path | None:
+    return files.t1w or files.freesurfer_image or files.gray_probability
+
+
+def tissue_paths(files: AnatomyFiles) -> list[Path | None]:
+    """Every file that `load_tissue` reads."""
+    source = tissue_source(files)
+    moved_by = files.fsnative_to_t1w if source == files.freesurfer_image else None
+    return [source, moved_by.path if moved_by else None]
+
+
+def load_tissue(files: AnatomyFiles, pials: Sequence[Mesh]) -> TissueMap:
+    source, loaded = tissue_source(files), load_anatomical_image(files)
+    assert loaded is not None
+    classify = gray_probability_map if source == files.gray_probability else classify_tissue
+    try:
+        return classify(*loaded, pials)
+    except BadDataError as error:
+        raise BadDataError(
+            f"{source} cannot guide the fit of {files.surfaces['L'].pial.name}: {error}. Give the "
+            "image that the surfaces were made from, or pass --fit midpoint."
+        ) from error
 
 
 def _is_freesurfer(surfaces: SurfaceFiles) -> bool:

@@ -8,28 +8,38 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import nibabel
 import numpy as np
 from scipy import ndimage
 
 from bids_surfmap.arrays import Array
-from bids_surfmap.errors import BadDataError
+from bids_surfmap.errors import BadDataError, MissingInputError
 from bids_surfmap.formats.files import reading
+from bids_surfmap.formats.volumes import open_image
 from bids_surfmap.geometry.grid import apply_affine
+
+LINEAR_EXTENSIONS = (".txt", ".tfm", ".mat", ".lta", ".fsl", ".1D", ".aff12.1D")
+FIELD_EXTENSIONS = (".nii", ".nii.gz")
 
 
 @dataclass(frozen=True)
 class TransformFile:
-    """`inverted` asks for the opposite direction, which only a linear transform can give."""
+    """`inverted` asks for the opposite direction, which only a linear transform can give.
+
+    `start` and `end` are images in the spaces that the points come from and go to. FSL's and
+    AFNI's matrices have no meaning without them.
+    """
 
     path: Path
     inverted: bool = False
+    start: Path | None = None
+    end: Path | None = None
 
 
 def map_points(transform: TransformFile, points: Array) -> Array:
-    """Move (n, 3) points by an ITK `.txt`, `.tfm`, `.mat` or composite `.h5` file."""
-    with reading(transform.path, "transform in ITK's format"):
-        # ITK applies the last transform of a composite first.
-        stages = _read_stages(transform.path)[::-1]
+    """Move (n, 3) points by an ITK, LTA, FSL or AFNI matrix, or an ITK composite or field."""
+    with reading(transform.path, "transform"):
+        stages = _read_stages(transform)
         if transform.inverted:
             if not all(isinstance(stage, np.ndarray) for stage in stages):
                 raise BadDataError("it is nonlinear, and only its other direction would serve")
@@ -42,15 +52,54 @@ def map_points(transform: TransformFile, points: Array) -> Array:
     return points
 
 
-def _read_stages(path: Path) -> list[Any]:
+def _read_stages(transform: TransformFile) -> list[Any]:
+    """Matrices and fields, in the order in which they act on points."""
     from nitransforms.io import itk  # Slow to import, and many runs need no transform.
 
+    path = transform.path
+    if path.name.endswith(FIELD_EXTENSIONS):
+        return [itk.ITKDisplacementsField.from_image(nibabel.load(path))]
     if path.suffix != ".h5":
-        return [np.asarray(itk.ITKLinearTransform.from_filename(path).to_ras(), float)]
+        return [np.asarray(_read_matrix(transform), float)]
+    # ITK applies the last transform of a composite first.
     return [
         np.asarray(stage.to_ras(), float) if isinstance(stage, itk.ITKLinearTransform) else stage
-        for stage in itk.ITKCompositeH5.from_filename(path)
+        for stage in itk.ITKCompositeH5.from_filename(path)[::-1]
     ]
+
+
+def _read_matrix(transform: TransformFile) -> Any:
+    from nitransforms.io import afni, fsl, itk
+
+    path = transform.path
+    reference, moving = (transform.start, transform.end)[:: -1 if transform.inverted else 1]
+    content = path.read_bytes()
+    if b"Transform" in content[:200] and path.suffix != ".lta":
+        return itk.ITKLinearTransform.from_filename(path).to_ras()
+    if path.suffix == ".lta":
+        return _read_lta(path, reference, moving)
+    if reference is None or moving is None:
+        raise MissingInputError(
+            f"{path} is an FSL or AFNI matrix, which needs the anatomical image that it was made "
+            "with. Add the desc-preproc_T1w, or give the transform in ITK's or the LTA format."
+        )
+    kind = afni.AFNILinearTransform if path.suffix == ".1D" else fsl.FSLLinearTransform
+    images = {"reference": nibabel.load(reference), "moving": nibabel.load(moving)}
+    return kind.from_string(content.decode()).to_ras(**images)
+
+
+def _read_lta(path: Path, reference: Path | None, moving: Path | None) -> Any:
+    """An LTA describes its two volumes, and they overrule a name that has them the other way."""
+    from nitransforms.io import lta
+
+    (found,) = lta.FSLinearTransformArray.from_filename(path).xforms
+    matrix = found.to_ras()
+    source, target = (tuple(found[end]["volume"].ravel()) for end in ("src", "dst"))
+    to_shape, from_shape = (image and open_image(image).grid.shape for image in (reference, moving))
+    agrees = (source == from_shape) + (target == to_shape)
+    return (
+        np.linalg.inv(matrix) if (source == to_shape) + (target == from_shape) > agrees else matrix
+    )
 
 
 def _displace(field: Any, points: Array) -> Array:
@@ -58,8 +107,8 @@ def _displace(field: Any, points: Array) -> Array:
     vectors = np.asarray(field.dataobj)
     where = apply_affine(np.linalg.inv(field.affine), points)
     inside = ((where >= -0.5) & (where <= np.array(vectors.shape[:3]) - 0.5)).all(axis=1)
-    if inside.mean() < 0.5:
-        raise BadDataError("its displacement field misses most of the surface")
+    if not inside.any():
+        raise BadDataError("its displacement field misses the surface")
     shifts = [
         ndimage.map_coordinates(vectors[..., axis], where.T, order=1, mode="nearest")
         for axis in range(3)

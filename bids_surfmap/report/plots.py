@@ -1,5 +1,7 @@
 """Figures that are not brains."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from bids_surfmap.arrays import Array
@@ -42,6 +44,16 @@ def null_figure(null_max_z: Array, alpha: float) -> bytes:
             critical, color=INK, linestyle="--", label=f"{alpha:.0%} level, {critical:.2f}"
         )
         panel.set(xlabel="largest z over both hemispheres", ylabel="permutations")
+        panel.legend(loc="upper left")
+        return png_bytes(figure)
+
+
+def histogram_figure(samples: Mapping[str, Array], quantity: str, counted: str) -> bytes:
+    with new_figure(420) as figure:
+        panel = figure.add_axes((0.08, 0.24, 0.9, 0.7))
+        for (name, values), color in zip(samples.items(), (ACCENT, WARM), strict=False):
+            panel.stairs(*np.histogram(values[np.isfinite(values)], 50), color=color, label=name)
+        panel.set(xlabel=quantity, ylabel=counted)
         panel.legend(loc="upper left")
         return png_bytes(figure)
 

@@ -1,11 +1,10 @@
 """One anatomy: its surfaces, its output mesh and its operators, each made when first needed."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, TypeVar
-
-import numpy as np
 
 from bids_surfmap.anatomy.hemisphere import HEMISPHERES, Hemisphere
 from bids_surfmap.anatomy.sampling import Sampling, native_sampling, standard_sampling
@@ -15,17 +14,23 @@ from bids_surfmap.dataset.folders import bids_uri
 from bids_surfmap.dataset.names import Entities, mesh_entities, subject_path
 from bids_surfmap.dataset.steps import fingerprint
 from bids_surfmap.dataset.study import Inputs, Placed
-from bids_surfmap.dataset.surfaces import anatomy_paths, load_hemisphere
+from bids_surfmap.dataset.surfaces import (
+    anatomy_paths,
+    load_hemisphere,
+    medial_wall_basis,
+    tissue_paths,
+    tissue_source,
+)
 from bids_surfmap.errors import BadDataError
 from bids_surfmap.formats.gifti import read_gifti_surface, read_map
-from bids_surfmap.formats.template import MNI305_TO_MNI152, standard_sphere
-from bids_surfmap.formats.transforms import map_points
-from bids_surfmap.geometry.grid import Grid, apply_affine, same_grid
+from bids_surfmap.formats.template import standard_sphere
+from bids_surfmap.geometry.grid import Grid, same_grid
 from bids_surfmap.geometry.mesh import Mesh
 from bids_surfmap.projection.operator import Weights
 from bids_surfmap.projection.ribbon import ribbon_weights
 from bids_surfmap.report.brains import Brain
 from bids_surfmap.threads import map_threads
+from bids_surfmap.workflows.placement import place
 from bids_surfmap.workflows.settings import Settings
 
 Result = TypeVar("Result")
@@ -39,13 +44,29 @@ class Cortex:
         self.folder = settings.output_dir / f"sub-{inputs.label}"
         self.work_dir = settings.work_root / f"sub-{inputs.label}"
         self.mesh = mesh_entities(settings.mesh_name)
-        self.native_made_from = fingerprint(files=anatomy_paths(files))
-        self.made_from = fingerprint(native=self.native_made_from, mesh=settings.mesh_name)
+        self.session = f", session {files.entities['ses']}" if "ses" in files.entities else ""
+        self.tries_active_fit = (
+            settings.fit in ("auto", "active") and tissue_source(files) is not None
+        )
+        self._fit = f"shift {settings.shift_mm:g} mm" if settings.fit == "shift" else settings.fit
+        self.given_made_from = fingerprint(files=anatomy_paths(files))
+        images = tissue_paths(files) if self.tries_active_fit else []
+        self.fit_made_from = fingerprint(files=images, given=self.given_made_from, fit=self._fit)
+        self.made_from = fingerprint(fit=self.fit_made_from, mesh=settings.mesh_name)
         self._last_weights: tuple[object, Grid, dict[str, Weights]] | None = None
 
     def each_side(self, function: Callable[[str], Result]) -> dict[str, Result]:
         results = map_threads(function, HEMISPHERES, self.settings.nprocs)
         return dict(zip(HEMISPHERES, results, strict=True))
+
+    def native_path(self, hemi: str, ending: str) -> Path:
+        """An anatomical output that is vertex for vertex with the input."""
+        return subject_path(
+            self.settings.output_dir, "anat", ending, self.files.entities, {"hemi": hemi}
+        )
+
+    def fitted_path(self, hemi: str) -> Path:
+        return self.native_path(hemi, "desc-fitted_midthickness.surf.gii")
 
     def anat_path(self, hemi: str, ending: str) -> Path:
         """An anatomical output on the output mesh."""
@@ -60,6 +81,16 @@ class Cortex:
         links = {"": self.settings.output_dir, **self.inputs.links}
         return [bids_uri(path, links) for path in paths if path]
 
+    def anat_sidecar(self) -> dict[str, Any]:
+        images = tissue_paths(self.files) if self.tries_active_fit else []
+        return {
+            "Sources": self.uris(dict.fromkeys([*anatomy_paths(self.files), *images])),
+            "Units": "mm",
+            "CoordinateSpace": "T1w" if self.files.surfaces else "MNI152",
+            "Anatomy": self.files.source,
+            "MedialWall": medial_wall_basis(self.files),
+        }
+
     def map_sidecar(self, hemi: str, **settings: Any) -> dict[str, Any]:
         """What every functional map says. A group must agree on all of `Settings`."""
         return {
@@ -67,6 +98,7 @@ class Cortex:
             "Settings": {
                 "Mesh": self.settings.mesh_name,
                 "Anatomy": self.files.source,
+                "Fit": self._fit if self.files.surfaces else "midpoint",
                 "Projection": self.settings.projection,
                 "SmoothingFWHM": self.settings.fwhm_mm,
                 **settings,
@@ -78,9 +110,19 @@ class Cortex:
         return self.each_side(partial(load_hemisphere, self.files))
 
     @property
-    def native(self) -> dict[str, Hemisphere]:
+    def given(self) -> dict[str, Hemisphere]:
         """In T1w space; the template in MNI152."""
         return {hemi: hemisphere for hemi, (hemisphere, _) in self._loaded.items()}
+
+    @cached_property
+    def native(self) -> dict[str, Hemisphere]:
+        """With the fitted center, read from its file so that a resumed run is the same."""
+        if not self.files.surfaces:
+            return self.given
+        return {
+            hemi: replace(side, center=read_gifti_surface(self.fitted_path(hemi)))
+            for hemi, side in self.given.items()
+        }
 
     @property
     def spheres(self) -> dict[str, Mesh | None]:
@@ -104,29 +146,21 @@ class Cortex:
 
         return self.each_side(sample)
 
-    def inside(self, placed: Placed, hemispheres: dict[str, Hemisphere]) -> dict[str, Hemisphere]:
-        """The hemispheres moved into a run's space. The data never move."""
-
-        def move(points: Array) -> Array:
-            if placed.transform:
-                return map_points(placed.transform, points)
-            if placed.run.space == "MNI305":
-                return apply_affine(np.linalg.inv(MNI305_TO_MNI152), points)
-            return points
-
-        # One hemisphere after the other, since a warp field is large.
-        return {hemi: hemisphere.moved(move) for hemi, hemisphere in hemispheres.items()}
-
-    def weights(self, placed: Placed, grid: Grid) -> dict[str, Weights]:
+    def weights(self, placed: Placed, grid: Grid, alignment: Array) -> dict[str, Weights]:
         """From voxels to the output mesh. Runs on one grid share the operator."""
-        route = placed.run.space, placed.transform
+        route = (
+            placed.run.space,
+            placed.route.transforms,
+            placed.route.distortion,
+            alignment.tobytes(),
+        )
         last = self._last_weights
         if last is None or last[0] != route or not same_grid(last[1], grid, tolerance_mm=0):
             sampling = self.sampling
-            moved = self.inside(placed, {hemi: sampling[hemi].source for hemi in HEMISPHERES})
+            moved = place(placed, {hemi: sampling[hemi].source for hemi in HEMISPHERES}, alignment)
 
             def build(hemi: str) -> Weights:
-                source = ribbon_weights(moved[hemi].white, moved[hemi].pial, grid)
+                source = ribbon_weights(*moved[hemi].ribbon, grid)
                 return source.onto(sampling[hemi].shares)
 
             last = self._last_weights = route, grid, self.each_side(build)

@@ -17,6 +17,14 @@ _REFERENCES = {
         "Controlling the false discovery rate: a practical and powerful approach to "
         "multiple testing",
     ),
+    "engel": (
+        "Engel, Toennies and Brechmann",
+        "Combining active surfaces and fuzzy labels for cortical functional activation mapping",
+    ),
+    "greve": (
+        "Greve and Fischl 2009",
+        "Accurate and robust brain image alignment using boundary-based registration",
+    ),
     "fischl": (
         "Fischl et al. 1999",
         "High-resolution intersubject averaging and a coordinate system for the cortical surface",

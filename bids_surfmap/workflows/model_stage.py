@@ -28,7 +28,8 @@ from bids_surfmap.workflows.settings import Settings
 from bids_surfmap.workflows.stage import Drawing, Stage
 
 # Fixed, and not taken from --mem-mb, so that the rounding never depends on that option.
-_VALUES_AT_ONCE = 500_000
+_VALUES_READ_AT_ONCE = 2_000_000
+_VALUES_FITTED_AT_ONCE = 250_000
 _SHOWN_T = 3.1
 _UNITS = {"effect": "percent signal change", "variance": "squared percent signal change"}
 
@@ -138,8 +139,10 @@ class TaskFit:
         with open_spool(self.cortex.work_dir) as spool:
             for volume in stream_series(self.stages[model][0].paths[hemi]):
                 spool.append(volume)
-            for part in chunks(spool.n_items, max(512, _VALUES_AT_ONCE // spool.n_volumes)):
-                pieces.append(ar1.fit(percent_of_mean(spool.read(items=part)), vectors))
+            for part in chunks(spool.n_items, _VALUES_READ_AT_ONCE // spool.n_volumes):
+                series = spool.read(items=part)
+                for few in chunks(series.shape[1], _VALUES_FITTED_AT_ONCE // spool.n_volumes):
+                    pieces.append(ar1.fit(percent_of_mean(series[:, few]), vectors))
                 report_progress(
                     f"{stem(model.run.entities)}: fitting {hemi}", part.stop, spool.n_items
                 )

@@ -11,13 +11,15 @@ from bids_surfmap.dataset.names import stem
 from bids_surfmap.dataset.study import Inputs
 from bids_surfmap.formats.files import PARTIAL_PATTERN, write_text
 from bids_surfmap.report.page import render_page
-from bids_surfmap.workflows.anatomy_stage import MeshStage, NativeAnatomyStage
 from bids_surfmap.workflows.cortex import Cortex
 from bids_surfmap.workflows.effect_stage import EffectStage
+from bids_surfmap.workflows.fit_stage import FitStage
+from bids_surfmap.workflows.mesh_stage import MeshStage
 from bids_surfmap.workflows.model_stage import ContrastStage, DesignStage, TaskFit
 from bids_surfmap.workflows.plan import TaskPlan, make_plan
 from bids_surfmap.workflows.series_stage import SeriesStage
 from bids_surfmap.workflows.settings import Settings
+from bids_surfmap.workflows.sphere_stage import SphereStage
 from bids_surfmap.workflows.stage import Stage, figures_of, recorded_sections, recorded_steps
 
 log = logging.getLogger(__name__)
@@ -28,14 +30,17 @@ def run_participant(inputs: Inputs, settings: Settings) -> None:
     folder = settings.output_dir / name
     tasks = make_plan(inputs, settings)
     with _sole_writer(folder):
+        finished = []
         for stage in stages(inputs, tasks, settings):
             if stage.is_due():
                 log.info("%s: %s", name, stage.title)
                 stage.run()
             else:
                 log.info("%s: %s is up to date", name, stage.title)
-            if not settings.no_report:
-                stage.run_drawing()
+            finished += [] if settings.no_report else [stage]
+        # Only now, since an early stage's maps are drawn on a later one's surfaces.
+        for stage in finished:
+            stage.run_drawing()
         page = settings.output_dir / f"{name}.html"
         # An earlier page is renewed even so, or it would show results that are gone.
         if not settings.no_report or page.exists():
@@ -45,7 +50,7 @@ def run_participant(inputs: Inputs, settings: Settings) -> None:
 
 
 def stages(inputs: Inputs, tasks: Sequence[TaskPlan], settings: Settings) -> Iterator[Stage]:
-    """In the order of work. They are made one by one, so that each can free what it held."""
+    """In the order of work. Each is made when the one before it has been run."""
     cortex, written = None, []
     for task in tasks:
         files = task.runs[0].placed.anatomy
@@ -53,7 +58,9 @@ def stages(inputs: Inputs, tasks: Sequence[TaskPlan], settings: Settings) -> Ite
             cortex = Cortex(files, inputs, settings)
         if files not in written:
             written.append(files)
-            yield NativeAnatomyStage(cortex)
+            yield FitStage(cortex)
+            if files.surfaces:
+                yield SphereStage(cortex)
             yield MeshStage(cortex)
         if task.runs[0].run.contrast is not None:
             yield EffectStage(cortex, task)

@@ -9,8 +9,9 @@ from bids_surfmap.dataset.events import read_events
 from bids_surfmap.dataset.names import Entities, comparable, stem, without
 from bids_surfmap.dataset.runs import Run
 from bids_surfmap.dataset.study import Inputs, Placed
+from bids_surfmap.dataset.surfaces import tissue_source
 from bids_surfmap.dataset.timing import Timing, read_timing
-from bids_surfmap.errors import BadDataError, MissingInputError
+from bids_surfmap.errors import BadDataError, MissingInputError, UsageError
 from bids_surfmap.formats.files import require_content
 from bids_surfmap.formats.volumes import ImageFile, open_image
 from bids_surfmap.geometry.grid import same_grid
@@ -71,8 +72,19 @@ def _check_anatomy(placed: Placed, settings: Settings) -> None:
                 "FreeSurfer's sphere.reg), which a standard mesh needs. Name FreeSurfer's folder "
                 "with --fs-subjects-dir, or pass --mesh native."
             )
-    if placed.transform:
-        require_content(placed.transform.path)
+    for path in placed.route.paths:
+        require_content(path)
+    if settings.fit in ("active", "shift") and not placed.anatomy.surfaces:
+        raise UsageError(
+            f"--fit {settings.fit}: {placed.run.path} is read on the template's surfaces, which "
+            "are not fitted. Leave --fit out, or give the subject's own surfaces."
+        )
+    if settings.fit == "active" and tissue_source(placed.anatomy) is None:
+        raise MissingInputError(
+            "--fit active needs a desc-preproc_T1w, FreeSurfer's T1.mgz or a label-GM_probseg, "
+            f"and {placed.anatomy.surfaces['L'].white} has none of them. Add one, or pass --fit "
+            "midpoint."
+        )
 
 
 def _plan_run(placed: Placed, settings: Settings) -> RunPlan:

@@ -18,6 +18,7 @@ from bids_surfmap.projection.operator import Average
 from bids_surfmap.report.scales import named_scale
 from bids_surfmap.report.slices import outline_figure
 from bids_surfmap.workflows.cortex import Cortex
+from bids_surfmap.workflows.placement import place
 from bids_surfmap.workflows.plan import RunPlan
 from bids_surfmap.workflows.stage import Drawing
 
@@ -32,11 +33,13 @@ class Reading:
     def __init__(self, cortex: Cortex, plan: RunPlan, details: Entities) -> None:
         self._cortex = cortex
         self._plan = plan
-        transform = plan.placed.transform
-        self.sources = [plan.run.path, plan.run.mask, transform.path if transform else None]
+        self.sources = [plan.run.path, plan.run.mask, *plan.placed.route.paths]
+        # Our own move of the surfaces, after the dataset's transforms.
+        self.alignment = np.eye(4)
         self.made_from = fingerprint(
             files=self.sources,
             anatomy=cortex.made_from,
+            aligned=plan.placed.aligned,
             projection=cortex.settings.projection,
             fwhm_mm=cortex.settings.fwhm_mm,
         )
@@ -47,7 +50,7 @@ class Reading:
 
     def voxels(self) -> Array:
         """The numbers of the voxels that hold gray matter and are inside the run's mask."""
-        weights = self._cortex.weights(self._plan.placed, self._plan.image.grid)
+        weights = self._cortex.weights(self._plan.placed, self._plan.image.grid, self.alignment)
         voxels = np.union1d(*(weights[hemi].used_voxels() for hemi in HEMISPHERES))
         if self._plan.run.mask:
             mask, _ = read_volume(self._plan.run.mask)
@@ -59,11 +62,11 @@ class Reading:
     def averages(self, voxels: Array, usable: Array) -> dict[str, Average]:
         if not usable.any():
             raise self._missed()
-        weights = self._cortex.weights(self._plan.placed, self._plan.image.grid)
+        weights = self._cortex.weights(self._plan.placed, self._plan.image.grid, self.alignment)
         return self._cortex.each_side(lambda hemi: weights[hemi].average(voxels, usable))
 
     def _missed(self) -> BadDataError:
-        moved = self._cortex.inside(self._plan.placed, self._cortex.native)
+        moved = place(self._plan.placed, self._cortex.native, self.alignment)
         points = np.concatenate([hemisphere.pial.points for hemisphere in moved.values()])
         return BadDataError(
             f"{self._plan.run.path} has no data where the surfaces are. The surfaces "
@@ -97,8 +100,9 @@ class Reading:
                 plan.run.path.name,
                 100 * covered,
             )
-        grid, transform = plan.image.grid, plan.placed.transform
-        moved = f", surfaces moved by {transform.path.name}" if transform else ""
+        grid, route = plan.image.grid, plan.placed.route
+        steps = [step.path.name for step in (*route.transforms, route.distortion) if step]
+        moved = f", surfaces moved by {' and '.join(steps)}" if steps else ""
         fwhm_mm = cortex.settings.fwhm_mm
         return {
             "Image": cortex.uris([plan.run.path])[0],
@@ -118,6 +122,12 @@ class Reading:
             "the volume of a node's gray matter that it holds, leaving out the medial wall and "
             "voxels without signal."
         ]
+        if self._plan.placed.aligned:
+            sentences.insert(
+                0,
+                "Surfaces were aligned rigidly to each run's mean image, by the contrast "
+                "across the gray-white boundary [@greve], where that improved the contrast.",
+            )
         if fwhm_mm := self._cortex.settings.fwhm_mm:
             sentences.append(f"They were smoothed along the surface by {fwhm_mm:g} mm FWHM.")
         return sentences
@@ -126,12 +136,15 @@ class Reading:
         cortex = self._cortex
         coverage = {hemi: read_map(path) for hemi, path in self._coverage_paths.items()}
         outputs = {hemi: sampling.output for hemi, sampling in cortex.sampling.items()}
-        moved = cortex.inside(self._plan.placed, outputs)
+        moved = place(self._plan.placed, outputs, self.alignment)
         focus = np.concatenate([moved[h].midthickness.points[coverage[h] > 0] for h in HEMISPHERES])
         surfaces = {
-            "white": [side.white for side in moved.values()],
-            "pial": [side.pial for side in moved.values()],
+            "white": [side.ribbon[0] for side in moved.values()],
+            "pial": [side.ribbon[1] for side in moved.values()],
         }
+        if not np.array_equal(self.alignment, np.eye(4)):
+            before = place(self._plan.placed, outputs, np.eye(4)).values()
+            surfaces["unaligned"] = [side.ribbon[0] for side in before]
         shown = {hemi: np.where(part > 0, part, np.nan) for hemi, part in coverage.items()}
         return [
             Drawing(

@@ -1,23 +1,26 @@
 """Project one BOLD run."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from bids_surfmap.anatomy.hemisphere import HEMISPHERES
 from bids_surfmap.arrays import Array
-from bids_surfmap.dataset.names import stem, without
+from bids_surfmap.dataset.names import sidecar_path, stem, without
 from bids_surfmap.dataset.steps import Staging, fingerprint
 from bids_surfmap.errors import BadDataError
 from bids_surfmap.formats.gifti import write_series
 from bids_surfmap.formats.spool import Spool, open_spool
-from bids_surfmap.formats.volumes import stream_volumes, write_volume
+from bids_surfmap.formats.text import read_json
+from bids_surfmap.formats.volumes import read_volume, stream_volumes, write_volume
 from bids_surfmap.progress import report_progress
 from bids_surfmap.projection.operator import Average
 from bids_surfmap.projection.signal import VoxelTally
 from bids_surfmap.projection.smoothing import Smoother
 from bids_surfmap.threads import chunks
 from bids_surfmap.workflows.cortex import Cortex
+from bids_surfmap.workflows.placement import align_run
 from bids_surfmap.workflows.plan import RunPlan
 from bids_surfmap.workflows.reading import Reading
 from bids_surfmap.workflows.stage import Drawing, Stage
@@ -55,6 +58,7 @@ class SeriesStage(Stage):
 
     def compute(self, staging: Staging) -> dict[str, str]:
         cortex, image, timing = self._cortex, self._plan.image, self._timing
+        alignment = self._align() if self._plan.placed.aligned else {}
         voxels = self._reading.voxels()
         with open_spool(cortex.work_dir) as spool:
             tally, mean = self._gather(voxels, spool)
@@ -65,6 +69,7 @@ class SeriesStage(Stage):
                 "TaskName": self._plan.run.entities["task"],
                 "HasBaseline": tally.has_baseline(),
                 **timing.sidecar(),
+                **({"Alignment": alignment} if alignment else {}),
             }
 
             def write(hemi: str) -> None:
@@ -77,10 +82,28 @@ class SeriesStage(Stage):
             staging.file(self._mean_path), mean.reshape(image.grid.shape, order="F"), image.grid
         )
         spacing = f"every {timing.tr_s:g} s" if timing.tr_s else "at uneven times"
-        return self._reading.write_coverage(staging, averages) | {
+        facts = self._reading.write_coverage(staging, averages)
+        if alignment:
+            facts["Alignment"] = (
+                f"{'accepted' if alignment['Accepted'] else 'rejected'}; surfaces moved by a mean "
+                f"of {alignment['MeanDisplacement']:.2f} mm; cost {alignment['CostBefore']:.3f} "
+                f"before, {alignment['CostAfter']:.3f} at the best place"
+            )
+        return facts | {
             "Volumes": f"{image.n_volumes}, {spacing}",
             "First volume": f"at {timing.times_s[0]:g} s on the events' clock ({timing.basis})",
         }
+
+    def _align(self) -> dict[str, Any]:
+        image, mask = self._plan.image, self._plan.run.mask
+        with np.errstate(invalid="ignore"):
+            total = sum(stream_volumes(image), np.zeros(image.grid.n_voxels))
+        mean = np.reshape(total / image.n_volumes, image.grid.shape, order="F")
+        if mask:
+            mean *= read_volume(mask)[0] > 0
+        alignment = align_run(self._plan.placed, self._cortex.native, mean, image.grid)
+        self._reading.alignment = np.array(alignment["Matrix"])
+        return alignment
 
     def _gather(self, voxels: Array, spool: Spool) -> tuple[VoxelTally, Array]:
         """Read the file once. Which voxels count is known only when all of it has been seen."""
@@ -113,4 +136,6 @@ class SeriesStage(Stage):
             report_progress(label, part.stop, spool.n_volumes)
 
     def draw(self) -> Iterator[Drawing]:
+        if alignment := read_json(sidecar_path(self.paths["L"])).get("Alignment"):
+            self._reading.alignment = np.array(alignment["Matrix"])
         yield from self._reading.draw(self._mean_path, "the mean BOLD image")

@@ -17,6 +17,8 @@ class Settings(Selection):
     participant level did.
     """
 
+    fit: str = "auto"
+    shift_mm: float = 1.5
     mesh: str | None = None
     projection: str = "ribbon"
     smooth_fwhm: float | None = None

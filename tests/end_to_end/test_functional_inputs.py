@@ -247,6 +247,6 @@ def test_one_participants_failure_stops_no_other(study):
 def test_a_failed_figure_loses_no_numbers(study):
     study.add_run()
     study.anat("sub-01", "desc-preproc_T1w.nii.gz").write_text("not an image")
-    study.succeed(report=True)
+    study.succeed("participant", "--fit", "midpoint", report=True)
     study.assert_planted()
     assert "could not be drawn" in (study.out / "sub-01.html").read_text()

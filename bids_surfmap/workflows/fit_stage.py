@@ -1,0 +1,224 @@
+"""Find the center of gray matter on a participant's own surfaces."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from bids_surfmap.anatomy.active_surface import fit_active_surface, gray_at, shifted_surface
+from bids_surfmap.anatomy.hemisphere import HEMISPHERES, Hemisphere
+from bids_surfmap.anatomy.tissue import TissueMap
+from bids_surfmap.arrays import Array
+from bids_surfmap.dataset.names import sidecar_path, stem
+from bids_surfmap.dataset.steps import Staging
+from bids_surfmap.dataset.surfaces import (
+    certain_cortex,
+    load_anatomical_image,
+    load_tissue,
+    medial_wall_basis,
+    tissue_source,
+)  # fmt: skip
+from bids_surfmap.errors import BadDataError
+from bids_surfmap.formats.gifti import read_map, write_map, write_surface
+from bids_surfmap.formats.text import read_json
+from bids_surfmap.geometry.intersections import crossing_triangles
+from bids_surfmap.geometry.mesh import Mesh, lengths, vertex_normals
+from bids_surfmap.report.plots import histogram_figure
+from bids_surfmap.report.scales import named_scale
+from bids_surfmap.report.slices import outline_figure
+from bids_surfmap.workflows.cortex import Cortex
+from bids_surfmap.workflows.stage import Drawing, Stage
+
+log = logging.getLogger(__name__)
+
+TEMPLATE_NOTICE = (
+    "The template's surfaces (fsaverage5, moved from MNI305 to MNI152) stand in for the "
+    "participant's own. They follow the large folds only."
+)
+# Less gray matter than this under a fitted surface means that it found no cortex.
+_LEAST_GRAY = 0.6
+_METHODS = {
+    "active": "The center of gray matter was found with an active surface [@engel], and the ribbon "
+    "was centered on it.",
+    "midpoint": "The center of gray matter was taken as midway between them.",
+    "shift": "The ribbon was centered on the white surface, shifted outward by {shift_mm:g} mm.",
+}
+_MAPS = {"displacement": "mm", "grayBefore": "probability", "grayAfter": "probability"}
+
+
+class FitStage(Stage):
+    """Its outputs are vertex for vertex with the input, whatever the output mesh."""
+
+    def __init__(self, cortex: Cortex) -> None:
+        self._cortex = cortex
+        self._taken = "midpoint"
+        super().__init__(
+            cortex.settings,
+            cortex.folder,
+            name=f"{stem(cortex.files.entities)}_fit",
+            title=f"Anatomy{cortex.session}",
+            place=f"0{cortex.session} 0",
+            made_from=cortex.fit_made_from,
+        )
+
+    def methods(self) -> Sequence[str]:
+        if not self._cortex.files.surfaces:
+            return ["The surfaces of the fsaverage5 template [@fischl] were used, moved to MNI152."]
+        center = _METHODS[self._taken].format(shift_mm=self.settings.shift_mm)
+        return ["Each participant's own white and pial surfaces were used.", center]
+
+    def known_notes(self) -> Sequence[str]:
+        return self._cortex.inputs.notes
+
+    def _map_path(self, hemi: str, name: str) -> Path:
+        return self._cortex.native_path(hemi, f"desc-{name}_fit.shape.gii")
+
+    def compute(self, staging: Staging) -> dict[str, str]:
+        cortex, files = self._cortex, self._cortex.files
+        facts = {"Surfaces": TEMPLATE_NOTICE, "Medial wall": f"from {medial_wall_basis(files)}"}
+        if not files.surfaces:
+            return facts
+        given, left = cortex.given, files.surfaces["L"]
+        counts = " and ".join(f"{given[hemi].white.n_vertices:,}" for hemi in HEMISPHERES)
+        facts["Surfaces"] = f"the participant's own, with {counts} vertices"
+        facts["White and pial"] = ", ".join(cortex.uris([left.white, left.pial]))
+
+        centers = {hemi: side.midpoint for hemi, side in given.items()}
+        facts["Center of gray matter"] = "midway between white and pial"
+        if self.settings.fit == "shift":
+            self._taken, shift_mm = "shift", self.settings.shift_mm
+            centers = {hemi: shifted_surface(side, shift_mm) for hemi, side in given.items()}
+            facts["Center of gray matter"] = f"white, shifted outward by {shift_mm:g} mm"
+        elif cortex.tries_active_fit and (tissue := self._tissue()):
+            centers, found = self._fit(tissue, staging)
+            facts |= found
+        for hemi, center in centers.items():
+            path = staging.file(
+                cortex.fitted_path(hemi), cortex.anat_sidecar() | {"Fit": self._taken}
+            )
+            write_surface(path, center, hemi=hemi, kind="midthickness")
+        return facts
+
+    def _tissue(self) -> TissueMap | None:
+        try:
+            return load_tissue(
+                self._cortex.files, [side.pial for side in self._cortex.given.values()]
+            )
+        except BadDataError as error:
+            if self.settings.fit == "active":
+                raise
+            log.warning("The midpoint is kept, because the surface cannot be fitted. %s", error)
+            return None
+
+    def _fit(self, tissue: TissueMap, staging: Staging) -> tuple[dict[str, Mesh], dict[str, str]]:
+        cortex, given = self._cortex, self._cortex.given
+
+        def fit(hemi: str) -> Mesh:
+            movable = certain_cortex(cortex.files, hemi, given[hemi])
+            return fit_active_surface(replace(given[hemi], cortex=movable), tissue)
+
+        fitted = cortex.each_side(fit)
+        maps = cortex.each_side(lambda hemi: _measure(given[hemi], fitted[hemi], tissue))
+        moved, before, after = (np.concatenate([maps[h][name] for h in maps]) for name in _MAPS)
+        gray = f"{np.nanmean(before):.3f} at the midpoint, {np.nanmean(after):.3f} after the fit"
+        source = cortex.uris([tissue_source(cortex.files)])[0]
+        if self.settings.fit == "auto" and np.nanmean(after) <= max(
+            np.nanmean(before), _LEAST_GRAY
+        ):
+            log.info("sub-%s: the midpoint is kept (gray matter: %s).", cortex.inputs.label, gray)
+            kept = f"the midpoint is kept, since a fit to {source} did not match it better"
+            midpoints = {hemi: side.midpoint for hemi, side in given.items()}
+            return midpoints, {"Center of gray matter": kept, "Gray probability": gray}
+        if np.nanmean(after) <= _LEAST_GRAY:
+            log.warning(
+                "The fitted surface lies poorly in gray matter (%s). Check its outlines.", gray
+            )
+
+        self._taken = "active"
+        for hemi in HEMISPHERES:
+            for name, units in _MAPS.items():
+                path = staging.file(
+                    self._map_path(hemi, name), cortex.anat_sidecar() | {"Units": units}
+                )
+                write_map(path, maps[hemi][name], hemi=hemi, name=name, intent="SHAPE")
+        crossings = cortex.each_side(
+            lambda h: [
+                _count_crossings(mesh, given[h].cortex) for mesh in (given[h].midpoint, fitted[h])
+            ]
+        )
+        at_first, left = np.sum(list(crossings.values()), axis=0)
+        return fitted, {
+            "Center of gray matter": f"an active surface, fitted to {source}",
+            "Gray probability": gray,
+            "Displacement": f"mean {np.nanmean(moved):+.2f} mm outward; 99% of the vertices moved "
+            f"under {np.nanpercentile(np.abs(moved), 99):.2f} mm",
+            "Intersecting triangles": f"{at_first:,} at the midpoint, {left:,} after the fit",
+        }
+
+    def draw(self) -> Iterator[Drawing]:
+        cortex = self._cortex
+        anatomical = load_anatomical_image(cortex.files)
+        if anatomical is None:
+            return
+        sides = cortex.native.values()
+        focus = np.concatenate([side.midthickness.points for side in sides])
+        surfaces = {"white": [side.white for side in sides], "pial": [side.pial for side in sides]}
+        yield Drawing(
+            "outlines",
+            outline_figure(*anatomical, surfaces, focus, "Surfaces on the anatomical image"),
+            "The outlines should follow the two borders of gray matter. Lines that cut across "
+            "tissue, or are shifted everywhere, mean that the surfaces are not of this image.",
+        )
+        taken = read_json(sidecar_path(cortex.fitted_path("L")))["Fit"]
+        if taken != "midpoint":
+            surfaces = {
+                "midpoint": [s.midpoint for s in sides],
+                "fitted": [s.midthickness for s in sides],
+            }
+            yield Drawing(
+                "fit",
+                outline_figure(
+                    *anatomical, surfaces, focus, "The center of gray matter, before and after"
+                ),
+                "The fitted line should run down the middle of gray matter. One that runs in white "
+                "matter or dura, or jumps a sulcus, is a failed fit; use --fit midpoint.",
+            )
+        if taken == "active":
+            yield from self._draw_maps()
+
+    def _draw_maps(self) -> Iterator[Drawing]:
+        cortex = self._cortex
+        maps = {name: {h: read_map(self._map_path(h, name)) for h in HEMISPHERES} for name in _MAPS}
+        moved = {h: cortex.sampling[h].interpolate @ maps["displacement"][h] for h in HEMISPHERES}
+        yield Drawing(
+            "displacement",
+            cortex.brain.draw(
+                moved, named_scale("mm outward", -2, 2, "RdBu_r"), "Displacement by the fit"
+            ),
+            "Good surfaces move by a few tenths of a millimeter. A large patch of strong color "
+            "marks a place where either the given surfaces or the fit is wrong.",
+        )
+        samples = {
+            label: np.concatenate(list(maps[name].values()))
+            for label, name in (("midpoint", "grayBefore"), ("fitted", "grayAfter"))
+        }
+        yield Drawing(
+            "gray",
+            histogram_figure(samples, "gray-matter probability", "vertices"),
+            "The fit should move vertices to the right. Many left near zero lie outside gray "
+            "matter.",
+        )
+
+
+def _measure(given: Hemisphere, fitted: Mesh, tissue: TissueMap) -> dict[str, Array]:
+    shift = fitted.points - given.midpoint.points
+    outward = np.sign(np.einsum("nd,nd->n", shift, vertex_normals(fitted))) * lengths(shift)
+    maps = outward, gray_at(given.midpoint, tissue), gray_at(fitted, tissue)
+    return {name: np.where(given.cortex, m, np.nan) for name, m in zip(_MAPS, maps, strict=True)}
+
+
+def _count_crossings(mesh: Mesh, cortex: Array) -> int:
+    triangles = mesh.triangles[cortex[mesh.triangles].all(axis=1)]
+    return int(crossing_triangles(mesh.points, triangles).sum())
