@@ -14,13 +14,15 @@ _HOMES = {
     "PYBIDS_CONFIG": "dataset.names",
     "Projection": "projection.operator",
     "SurfmapError": "errors",
+    "build_projection": "projection.methods",
     "fit_ar1": "stats.ar1",
     "fit_surface": "anatomy.active_surface",
     "icosahedral_sphere": "geometry.icosahedron",
     "one_sample_test": "stats.one_sample",
     "read_surface": "formats.surfaces",
-    "ribbon_projection": "projection.ribbon",
     "smooth": "projection.smoothing",
+    "smooth_geometry": "geometry.shape",
+    "surface_to_volume": "projection.reverse",
 }
 
 __all__ = ["__version__"]

@@ -69,7 +69,18 @@ GROUPS = {
                values.number(-10, 10), "MM"),
         Option("align", "move the surfaces onto each run's mean image [auto: only runs with no "
                "space entity]", choices=("auto", "none", "rigid")),
-        Option("projection", "how voxels become vertex values [ribbon]", choices=("ribbon",)),
+        Option("projection", "how voxels become vertex values [ribbon]",
+               choices=("ribbon", "separable", "kernel", "unmix", "segment", "normal", "sphere",
+                        "nearest", "trilinear")),
+        Option("reduce", "how segment turns its samples into one value; mode is for labels [mean]",
+               choices=("mean", "median", "mode", "min", "max", "maxabs")),
+        Option("tangential_mm", "reach along the surface [separable 2.7, kernel 5, sphere 3]",
+               values.number(0.1, 15), "MM"),
+        Option("normal_mm", "reach along the normal [separable 2.5, kernel 3, normal 3]",
+               values.number(0.1, 15), "MM"),
+        Option("exclude_noisy_voxels", "leave out voxels of locally high variance, such as veins"),
+        Option("roi", "GIFTI or FreeSurfer labels to give as voxels, mean series and mean effects",
+               values.path, "FILE", many=True),
     ),
     "model of each run": (
         Option("confounds", "presets (none, motion, motion12, motion24, tissue, global, acompcor) "
@@ -113,3 +124,8 @@ GROUPS = {
 
 OPTIONS = tuple(option for group in GROUPS.values() for option in group)
 LEVELS = ("participant", "group")
+PROJECTIONS_WITH = {
+    "reduce": ("segment",),
+    "tangential_mm": ("separable", "kernel", "sphere"),
+    "normal_mm": ("separable", "kernel", "normal"),
+}

@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 from bids_surfmap.cli import values
 from bids_surfmap.cli.descriptor import DESCRIPTION
-from bids_surfmap.cli.options import GROUPS, LEVELS, OPTIONS, Option
+from bids_surfmap.cli.options import GROUPS, LEVELS, OPTIONS, PROJECTIONS_WITH, Option
 from bids_surfmap.cli.resources import granted_cpus, granted_memory_mb
 from bids_surfmap.dataset.names import safe_labels
 from bids_surfmap.errors import BadDataError, UnknownLevelError, UsageError
@@ -113,5 +113,13 @@ def _check_together(settings: Settings) -> None:
         safe_labels(names)
     except BadDataError as error:
         raise UsageError(f"--contrast: {error}") from error
+    for name in settings.projection_parameters:
+        if settings.projection not in PROJECTIONS_WITH[name]:
+            methods = " or ".join(PROJECTIONS_WITH[name])
+            raise UsageError(
+                f"--{name.replace('_', '-')} needs --projection {methods}. Leave it out."
+            )
+    if settings.reduce == "mode" and settings.fwhm_mm:
+        raise UsageError("Smoothing would mix the labels that --reduce mode keeps. Leave one out.")
     if "none" in settings.confounds and len(settings.confounds) > 1:
         raise UsageError("--confounds none cannot go with other confounds. Leave one out.")

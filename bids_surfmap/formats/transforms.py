@@ -4,6 +4,7 @@ A file named `from-A_to-B_mode-image` resamples images from A to B. To do that i
 each point of B, a point of A: so it maps points from B to A.
 """
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -92,8 +93,13 @@ def _read_lta(path: Path, reference: Path | None, moving: Path | None) -> Any:
     """An LTA describes its two volumes, and they overrule a name that has them the other way."""
     from nitransforms.io import lta
 
-    (found,) = lta.FSLinearTransformArray.from_filename(path).xforms
+    content = lta.FSLinearTransformArray.from_filename(path)
+    (found,) = content.xforms
+    # nitransforms writes the two volumes the other way round, and never names a subject.
+    is_freesurfers = found["type"] == 0 or re.search(r"(?m)^subject (?!unset)\S", path.read_text())
     matrix = found.to_ras()
+    if not is_freesurfers:
+        return matrix
     source, target = (tuple(found[end]["volume"].ravel()) for end in ("src", "dst"))
     to_shape, from_shape = (image and open_image(image).grid.shape for image in (reference, moving))
     agrees = (source == from_shape) + (target == to_shape)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from bids_surfmap.arrays import Array
+from bids_surfmap.arrays import Array, Sparse
 from bids_surfmap.compiled import compiled
 from bids_surfmap.geometry.mesh import Mesh, adjacency
 
@@ -20,14 +20,25 @@ class Patches:
         self._owner = sparse.csr_array(
             (np.ones(len(inside), np.float32), (inside, labels[inside])), (mesh.n_vertices, count)
         )
-        self._mean = _rows_to_one(self._owner.T)
+        self._mean = rows_to_one(self._owner.T)
         near = neighbors + sparse.eye_array(mesh.n_vertices, dtype=np.float32)
-        self._blend = _rows_to_one(near @ self._owner)
-        self._step = _rows_to_one(self._owner.T @ near @ self._owner)
+        self._blend = rows_to_one(near @ self._owner)
+        self._step = rows_to_one(self._owner.T @ near @ self._owner)
         centers = self._mean @ mesh.points
         pairs = self._step.tocoo()
         squares = ((centers[pairs.row] - centers[pairs.col]) ** 2).sum(axis=1)
         self._variance_per_step = max(float(pairs.data @ squares) / max(count, 1) / 2, 1e-6)
+
+    @property
+    def basis(self) -> Sparse:
+        """(vertices, patches), rows summing to one. Patches of a vertex or two are not blended."""
+        return self._blend if self._owner.shape[0] > 2 * self._owner.shape[1] else self._owner
+
+    @property
+    def links(self) -> Sparse:
+        """(patches, patches), 1 where two touch."""
+        touching = (self._step > 0).astype(np.float32)
+        return sparse.csr_array(touching - sparse.eye_array(touching.shape[0], dtype=np.float32))
 
     def mean(self, values: Array) -> Array:
         """(vertices, ...) to (patches, ...)."""
@@ -44,7 +55,7 @@ class Patches:
         return np.asarray(self._blend @ values)
 
 
-def _rows_to_one(matrix: sparse.csr_array) -> sparse.csr_array:
+def rows_to_one(matrix: Sparse) -> Sparse:
     scales = 1 / np.maximum(matrix.sum(axis=1), 1e-30)
     return sparse.csr_array(sparse.diags_array(scales) @ matrix, dtype=np.float32)
 

@@ -8,6 +8,8 @@ from scipy import sparse
 from bids_surfmap.arrays import Array, Sparse
 from bids_surfmap.errors import BadDataError
 from bids_surfmap.geometry.grid import Grid
+from bids_surfmap.projection.product import in_blocks, multiply
+from bids_surfmap.projection.reductions import reduce_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,10 +23,13 @@ class Weights:
     grid: Grid
     matrix: Sparse
     totals: Array
+    reduce: str = "mean"
 
     def onto(self, shares: Sparse) -> "Weights":
         """The weights of other nodes, each made of `shares` (new, old) of the present ones."""
-        return Weights(self.grid, sparse.csr_array(shares @ self.matrix), shares @ self.totals)
+        return Weights(
+            self.grid, sparse.csr_array(shares @ self.matrix), shares @ self.totals, self.reduce
+        )
 
     def used_voxels(self) -> Array:
         """The sorted numbers of the voxels that count for some node."""
@@ -32,27 +37,33 @@ class Weights:
         used[self.matrix.indices] = True
         return np.flatnonzero(used)
 
-    def average(self, voxels: Array, usable: Array) -> "Average":
+    def operator(self, voxels: Array, usable: Array) -> "Operator":
         """The operator on the values of `voxels`, of which only the `usable` carry weight."""
         matrix = self.matrix[:, voxels]
         matrix.data *= usable[matrix.indices]
         matrix.eliminate_zeros()  # A stored zero would let NaN through.
         sums = matrix.sum(axis=1, dtype=np.float64)
-        matrix.data = (matrix.data / np.repeat(sums, np.diff(matrix.indptr))).astype(np.float32)
+        scales = (1 / sums.clip(1e-30)).astype(np.float32)
+        matrix.data = matrix.data.astype(np.float32, copy=False)
+        matrix.data *= np.repeat(scales, np.diff(matrix.indptr))
         coverage = np.divide(sums, self.totals, out=np.zeros(len(sums)), where=sums > 0)
-        return Average(matrix, coverage.clip(max=1).astype(np.float32))
+        return Operator(matrix, coverage.clip(max=1).astype(np.float32), self.reduce)
 
 
 @dataclass(frozen=True, eq=False)
-class Average:
+class Operator:
     """Rows of `matrix` sum to one; `coverage` is the part of each node's weight that has data."""
 
     matrix: Sparse
     coverage: Array
+    reduce: str = "mean"
 
     def __call__(self, voxel_values: Array) -> Array:
         """(voxels, ...) to (nodes, ...) float32; NaN where a node has no data."""
-        values: Array = self.matrix @ np.ascontiguousarray(voxel_values, np.float32)
+        if self.reduce == "mean":
+            values = multiply(self.matrix, voxel_values)
+        else:
+            values = reduce_rows(self.matrix, voxel_values, self.reduce)
         values[self.coverage == 0] = np.nan
         return values
 
@@ -74,12 +85,13 @@ class Projection:
         usable = np.asarray(np.isfinite(values).all(axis=tuple(range(1, values.ndim))))
         if mask is not None:
             usable &= self._pick(mask) != 0
-        return self._weights.average(self._voxels, usable)(values)
+        operator = self._weights.operator(self._voxels, usable)
+        return operator(values) if values.ndim == 1 else in_blocks(operator, values)
 
     def coverage(self, *, mask: Array | None = None) -> Array:
         """(vertices,) from 0 to 1: the part of each vertex's weight inside the grid and mask."""
         usable = np.ones(len(self._voxels), bool) if mask is None else self._pick(mask) != 0
-        return self._weights.average(self._voxels, usable).coverage
+        return self._weights.operator(self._voxels, usable).coverage
 
     def _pick(self, image: Array) -> Array:
         shape = self._weights.grid.shape

@@ -10,11 +10,10 @@ from scipy import sparse
 
 from bids_surfmap.arrays import Array, Sparse
 from bids_surfmap.compiled import compiled
-from bids_surfmap.errors import BadDataError
 from bids_surfmap.geometry.grid import Grid, to_voxels
-from bids_surfmap.geometry.mesh import Mesh, same_triangles, side_lengths
+from bids_surfmap.geometry.mesh import Mesh, side_lengths
 from bids_surfmap.geometry.sphere import triangle_samples
-from bids_surfmap.projection.operator import Projection, Weights
+from bids_surfmap.projection.operator import Weights
 from bids_surfmap.threads import chunks
 
 _COLUMNS_PER_VOXEL_SIDE = 5
@@ -24,15 +23,8 @@ _MIN_THICKNESS_VOXELS = 1e-4
 _ENTRIES_PER_CHUNK = 2_000_000
 
 
-def ribbon_projection(white: Mesh, pial: Mesh, grid: Grid) -> Projection:
-    """The mean of an image over each vertex's gray matter. Surfaces are in the grid's RAS mm."""
-    return Projection(ribbon_weights(white, pial, grid))
-
-
 def ribbon_weights(white: Mesh, pial: Mesh, grid: Grid) -> Weights:
     """The gray-matter volume, in mm3, that each vertex has in each voxel."""
-    if not same_triangles(white, pial):
-        raise BadDataError("the white and pial surfaces do not share their triangles")
     # Shifted by a half, so that voxel i spans [i, i + 1).
     inner, outer = to_voxels(grid, white.points) + 0.5, to_voxels(grid, pial.points) + 0.5
     longest = np.maximum(side_lengths(white), side_lengths(pial)).max(axis=1)

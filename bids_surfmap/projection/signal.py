@@ -1,11 +1,15 @@
 """Decide which voxels of a run hold signal."""
 
 import numpy as np
+from scipy import ndimage
 
 from bids_surfmap.arrays import Array
+from bids_surfmap.geometry.grid import Grid
 
 # Resampling leaves ripples near zero outside a slab or mask; percent scaling would blow them up.
 NEAR_ZERO_FRACTION = 0.05
+_NEIGHBORHOOD_MM = 5.0
+_NOISY_DEVIATIONS = 0.5
 
 
 class VoxelTally:
@@ -42,6 +46,29 @@ class VoxelTally:
         # A voxel that is zero at times has moved out of the field of view.
         steady = present & ~self._ever_zero
         return steady & (self._sum > NEAR_ZERO_FRACTION * _level(self._sum[present]))
+
+    def quiet(self, grid: Grid, voxels: Array, usable: Array) -> Array:
+        """Those of the `usable` whose variation is not high for their neighborhood, as veins' is.
+
+        The rule is that of the HCP pipelines (Glasser et al. 2013).
+        """
+        mean = self._sum[usable] / self._n_volumes
+        variation = (
+            np.sqrt((self._sum_of_squares[usable] / self._n_volumes - mean**2).clip(0)) / mean
+        )
+        where = np.unravel_index(voxels[usable], grid.shape, order="F")
+        images = np.zeros((2, *grid.shape), np.float32)
+        images[0][where], images[1][where] = variation, 1
+        total, count = (
+            ndimage.gaussian_filter(i, _NEIGHBORHOOD_MM / grid.voxel_size_mm, mode="constant")[
+                where
+            ]
+            for i in images
+        )
+        relative = variation / np.maximum(total / count, 1e-12)
+        quiet = usable.copy()
+        quiet[usable] = relative <= relative.mean() + _NOISY_DEVIATIONS * relative.std()
+        return quiet
 
     def _present(self) -> Array:
         return np.asarray(np.isfinite(self._sum) & (self._sum_of_squares > 0))

@@ -6,20 +6,20 @@ mean, two smoothings add in quadrature, and nothing flows to or from a vertex wi
 
 import numpy as np
 from scipy import sparse, special
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from bids_surfmap.arrays import Array
 from bids_surfmap.compiled import compiled
 from bids_surfmap.errors import BadDataError, UsageError
 from bids_surfmap.geometry.laplacian import edge_conductances
 from bids_surfmap.geometry.mesh import Mesh
-from bids_surfmap.threads import chunks
+from bids_surfmap.projection.product import LANES, in_blocks
 
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 
-_TOLERANCE = 1e-5
+_TOLERANCE = 1e-4
 # The fastest vertex sets the number of steps, so the few in collapsed triangles are slowed.
-_RATE_PERCENTILE = 99.9
-_COLUMNS_AT_ONCE = 16
+_RATE_PERCENTILE = 99
 
 
 def smooth(mesh: Mesh, values: Array, *, fwhm_mm: float) -> Array:
@@ -29,9 +29,9 @@ def smooth(mesh: Mesh, values: Array, *, fwhm_mm: float) -> Array:
     """
     if len(values) != mesh.n_vertices:
         raise BadDataError(f"there are {len(values)} values for {mesh.n_vertices} vertices")
-    columns = values.reshape(len(values), -1)
-    valid = np.asarray(np.isfinite(columns).all(axis=1))
-    return Smoother(mesh, valid, fwhm_mm=fwhm_mm)(columns).reshape(values.shape)
+    valid = np.asarray(np.isfinite(values.reshape(len(values), -1)).all(axis=1))
+    smoother = Smoother(mesh, valid, fwhm_mm=fwhm_mm)
+    return smoother(values) if values.ndim == 1 else in_blocks(smoother, values)
 
 
 class Smoother:
@@ -40,7 +40,7 @@ class Smoother:
     def __init__(self, mesh: Mesh, valid: Array, *, fwhm_mm: float) -> None:
         if not 0 <= fwhm_mm < np.inf:
             raise UsageError(f"the smoothing width must be zero or more, not {fwhm_mm}")
-        self._vertices = np.flatnonzero(valid)
+        self._valid, self._vertices = valid, np.flatnonzero(valid)
         self._series = np.ones(1, np.float32)
         if fwhm_mm == 0 or not valid.any():
             return
@@ -52,30 +52,35 @@ class Smoother:
         fastest = np.percentile((outflow / areas)[outflow > 0], _RATE_PERCENTILE)
         # Scaled like this, the eigenvalues of I + L / fastest lie between -1 and 1.
         rates = sparse.csr_array(weights / np.maximum(areas * fastest, outflow)[:, None])
-        self._starts = rates.indptr.astype(np.int64)
-        self._others = rates.indices.astype(np.uint32)
-        self._rates = rates.data.astype(np.float32)
+        # Neighbors that are near in memory halve the time.
+        order = reverse_cuthill_mckee(rates, symmetric_mode=True)
+        self._vertices, rates = self._vertices[order], rates[order][:, order]
+        self._rates = sparse.csr_array(rates, dtype=np.float32)
         self._series = _exponential_series(fastest * (fwhm_mm / FWHM_PER_SIGMA) ** 2 / 2)
 
     def __call__(self, values: Array) -> Array:
-        """(vertices, t) to the same, float32, NaN outside the valid vertices."""
-        smoothed = np.full(values.shape, np.nan, np.float32)
-        for part in chunks(values.shape[1], _COLUMNS_AT_ONCE):
-            smoothed[self._vertices, part] = self._diffuse(values[self._vertices, part])
-        return smoothed
-
-    def _diffuse(self, values: Array) -> Array:
+        """(vertices,) or (vertices, LANES) to the same, float32, NaN outside the valid vertices."""
         if len(self._series) == 1:
-            return values
-        current = np.array(values, np.float32, order="C")
-        previous, change = current.copy(), np.zeros_like(current)
+            return np.where(
+                self._valid.reshape(-1, *[1] * (values.ndim - 1)), values, np.nan
+            ).astype(np.float32, copy=False)
+        start = np.ascontiguousarray(values[self._vertices], np.float32)
+        current, previous, total = start.copy(), start.copy(), np.zeros_like(start)
+        starts, others = (a.astype(np.uint32) for a in (self._rates.indptr, self._rates.indices))
+        # Each term is kept with its change from the start, so that a baseline is never rounded.
         for order, coefficient in enumerate(self._series[1:], start=1):
-            gain = np.float32(1 if order == 1 else 2)
-            _next_term(self._starts, self._others, self._rates, gain, current, previous)
+            gain = np.float32(min(order, 2))
+            if values.ndim == 1:
+                flow = self._rates @ current - (self._rates @ np.ones_like(current)) * current
+                previous = 2 * current - previous + gain * flow
+                total += coefficient * (previous - start)
+            else:
+                flat = (block.reshape(-1) for block in (current, previous, start, total))
+                _next_term(starts, others, self._rates.data, gain, coefficient, *flat)
             current, previous = previous, current
-            # Summing differences keeps a large baseline out of the rounding error.
-            change += coefficient * (current - values)
-        return np.asarray(values + change)
+        smoothed = np.full(values.shape, np.nan, np.float32)
+        smoothed[self._vertices] = start + total
+        return smoothed
 
 
 def _exponential_series(reach: float) -> Array:
@@ -88,17 +93,25 @@ def _exponential_series(reach: float) -> Array:
 
 @compiled
 def _next_term(
-    starts: Array, others: Array, rates: Array, gain: np.float32, current: Array, previous: Array
-) -> None:
-    """Overwrite `previous` with the next Chebyshev term."""
-    n_columns = current.shape[1]
-    flow = np.empty(n_columns, np.float32)
-    for i in range(len(current)):
-        for k in range(n_columns):
+    starts: Array, others: Array, rates: Array, gain: np.float32, coefficient: np.float32,
+    current: Array, previous: Array, start: Array, total: Array,
+) -> None:  # fmt: skip
+    """Overwrite `previous` with the next Chebyshev term, and add its part to `total`."""
+    flow = np.empty(LANES, np.float32)
+    for i in range(len(starts) - 1):
+        own = np.uint64(i * LANES)
+        for k in range(LANES):
             flow[k] = 0
         for edge in range(starts[i], starts[i + 1]):
-            j, rate = others[edge], rates[edge]
-            for k in range(n_columns):
-                flow[k] += rate * (current[j, k] - current[i, k])
-        for k in range(n_columns):
-            previous[i, k] = current[i, k] + (current[i, k] - previous[i, k] + gain * flow[k])
+            rate, other = rates[edge], np.uint64(others[edge]) * np.uint64(LANES)
+            for k in range(LANES):
+                flow[k] += rate * (current[other + np.uint64(k)] - current[own + np.uint64(k)])
+        for k in range(LANES):
+            at = own + np.uint64(k)
+            flow[k] = current[at] + (current[at] - previous[at] + gain * flow[k])
+        for k in range(LANES):
+            previous[own + np.uint64(k)] = flow[k]
+        for k in range(LANES):
+            flow[k] = coefficient * (flow[k] - start[own + np.uint64(k)])
+        for k in range(LANES):
+            total[own + np.uint64(k)] += flow[k]

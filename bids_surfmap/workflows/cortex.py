@@ -26,8 +26,8 @@ from bids_surfmap.formats.gifti import read_gifti_surface, read_map
 from bids_surfmap.formats.template import standard_sphere
 from bids_surfmap.geometry.grid import Grid, same_grid
 from bids_surfmap.geometry.mesh import Mesh
+from bids_surfmap.projection.methods import build_weights, with_defaults
 from bids_surfmap.projection.operator import Weights
-from bids_surfmap.projection.ribbon import ribbon_weights
 from bids_surfmap.report.brains import Brain
 from bids_surfmap.threads import map_threads
 from bids_surfmap.workflows.placement import place
@@ -53,6 +53,13 @@ class Cortex:
         images = tissue_paths(files) if self.tries_active_fit else []
         self.fit_made_from = fingerprint(files=images, given=self.given_made_from, fit=self._fit)
         self.made_from = fingerprint(fit=self.fit_made_from, mesh=settings.mesh_name)
+        self.projection = {
+            "Projection": settings.projection,
+            "ProjectionParameters": with_defaults(
+                settings.projection, settings.projection_parameters
+            ),
+            "ExcludeNoisyVoxels": settings.exclude_noisy_voxels,
+        }
         self._last_weights: tuple[object, Grid, dict[str, Weights]] | None = None
 
     def each_side(self, function: Callable[[str], Result]) -> dict[str, Result]:
@@ -99,7 +106,7 @@ class Cortex:
                 "Mesh": self.settings.mesh_name,
                 "Anatomy": self.files.source,
                 "Fit": self._fit if self.files.surfaces else "midpoint",
-                "Projection": self.settings.projection,
+                **self.projection,
                 "SmoothingFWHM": self.settings.fwhm_mm,
                 **settings,
             },
@@ -160,9 +167,11 @@ class Cortex:
             moved = place(placed, {hemi: sampling[hemi].source for hemi in HEMISPHERES}, alignment)
 
             def build(hemi: str) -> Weights:
-                source = ribbon_weights(*moved[hemi].ribbon, grid)
+                method = self.settings.projection, self.settings.projection_parameters
+                source = build_weights(*moved[hemi].ribbon, grid, *method)
                 return source.onto(sampling[hemi].shares)
 
+            last = self._last_weights = None  # Freed before the next is built.
             last = self._last_weights = route, grid, self.each_side(build)
         return last[2]
 

@@ -25,10 +25,10 @@ class EffectStage(Stage):
 
     def __init__(self, cortex: Cortex, task: TaskPlan) -> None:
         self._cortex, self._task = cortex, task
-        self._contrast = str(task.runs[0].run.contrast)
-        details = {"contrast": self._contrast}
+        self.contrast = str(task.runs[0].run.contrast)
+        details = {"contrast": self.contrast}
         self._readings = [Reading(cortex, plan, details) for plan in task.runs]
-        self._paths = {
+        self.paths = {
             hemi: cortex.func_path(task.entities, hemi, "stat-effect_statmap.func.gii", details)
             for hemi in HEMISPHERES
         }
@@ -38,8 +38,8 @@ class EffectStage(Stage):
             cortex.settings,
             cortex.folder,
             name=stem(task.entities, cortex.mesh, details),
-            title=f"Effect {self._contrast}, {stem(without(task.entities, 'sub'))}",
-            place=f"1 {stem(task.entities)} 1 {self._contrast}",
+            title=f"Effect {self.contrast}, {stem(without(task.entities, 'sub'))}",
+            place=f"1 {stem(task.entities)} 1 {self.contrast}",
             made_from=fingerprint(maps=[r.made_from for r in self._readings], units=self._units),
         )
 
@@ -56,20 +56,22 @@ class EffectStage(Stage):
             voxels = reading.voxels()
             (volume,) = stream_volumes(plan.image)
             values = volume[voxels]
-            averages = reading.averages(voxels, np.isfinite(values) & (values != 0))
-            facts = reading.write_coverage(staging, averages)
+            # In a map of labels, zero is a label too.
+            usable = np.isfinite(values) & ((values != 0) | (self.settings.reduce == "mode"))
+            operators = reading.operators(voxels, usable)
+            facts = reading.write_coverage(staging, operators)
             for hemi in HEMISPHERES:
-                maps[hemi].append(averages[hemi](values))
+                maps[hemi].append(operators[hemi](values))
 
         sources = cortex.uris(path for reading in self._readings for path in reading.sources)
-        for hemi, path in self._paths.items():
+        for hemi, path in self.paths.items():
             surface = cortex.sampling[hemi].output.midthickness
             mean = mean_of_present(np.array(maps[hemi]))
             effect = smooth(surface, mean, fwhm_mm=self.settings.fwhm_mm)
-            about = {"Sources": sources, "Units": self._units, "Contrast": self._contrast}
+            about = {"Sources": sources, "Units": self._units, "Contrast": self.contrast}
             sidecar = about | cortex.map_sidecar(hemi, Model="estimated in the volume")
             write_map(
-                staging.file(path, sidecar), effect, hemi=hemi, name=f"{self._contrast} effect"
+                staging.file(path, sidecar), effect, hemi=hemi, name=f"{self.contrast} effect"
             )
         if len(self._readings) > 1:
             facts["Runs averaged"] = ", ".join(plan.run.path.name for plan in self._task.runs)
@@ -78,10 +80,10 @@ class EffectStage(Stage):
     def draw(self) -> Iterator[Drawing]:
         for index, (plan, reading) in enumerate(zip(self._task.runs, self._readings, strict=True)):
             yield from reading.draw(plan.run.path, "the effect map", str(index or ""))
-        maps = {hemi: read_map(path) for hemi, path in self._paths.items()}
+        maps = {hemi: read_map(path) for hemi, path in self.paths.items()}
         yield Drawing(
             "effect",
-            self._cortex.brain.draw(maps, signed_scale("effect", maps, 0), self._contrast),
+            self._cortex.brain.draw(maps, signed_scale("effect", maps, 0), self.contrast),
             "The effect, with no threshold. A map that is all of one sign, or has a rim along "
             "the edge of the data, points to motion.",
         )

@@ -21,6 +21,15 @@ _REFERENCES = {
         "Engel, Toennies and Brechmann",
         "Combining active surfaces and fuzzy labels for cortical functional activation mapping",
     ),
+    "glasser": (
+        "Glasser et al. 2013",
+        "The minimal preprocessing pipelines for the Human Connectome Project",
+    ),
+    "operto": (
+        "Operto et al. 2008",
+        "Projection of fMRI data onto the cortical surface using anatomically-informed convolution "
+        "kernels",
+    ),
     "greve": (
         "Greve and Fischl 2009",
         "Accurate and robust brain image alignment using boundary-based registration",

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -168,6 +169,10 @@ class ContrastStage(Stage):
             place=f"1 {stem(entities)} 1 {contrast.label}",
             made_from=fingerprint(fit=fit.made_from, name=contrast.name, weights=contrast.weights),
         )
+
+    @property
+    def effect_paths(self) -> dict[str, Path]:
+        return {hemi: self._paths[hemi, "effect"] for hemi in HEMISPHERES}
 
     def methods(self) -> Sequence[str]:
         combined = len(self._contrast.models) > 1

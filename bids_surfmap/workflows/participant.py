@@ -17,6 +17,7 @@ from bids_surfmap.workflows.fit_stage import FitStage
 from bids_surfmap.workflows.mesh_stage import MeshStage
 from bids_surfmap.workflows.model_stage import ContrastStage, DesignStage, TaskFit
 from bids_surfmap.workflows.plan import TaskPlan, make_plan
+from bids_surfmap.workflows.region_stage import RegionMaskStage, Regions, RegionTableStage
 from bids_surfmap.workflows.series_stage import SeriesStage
 from bids_surfmap.workflows.settings import Settings
 from bids_surfmap.workflows.sphere_stage import SphereStage
@@ -52,35 +53,50 @@ def run_participant(inputs: Inputs, settings: Settings) -> None:
 def stages(inputs: Inputs, tasks: Sequence[TaskPlan], settings: Settings) -> Iterator[Stage]:
     """In the order of work. Each is made when the one before it has been run."""
     cortex, written = None, []
+    effects: dict[str, list[EffectStage]] = {}
     for task in tasks:
         files = task.runs[0].placed.anatomy
         if cortex is None or cortex.files != files:
             cortex = Cortex(files, inputs, settings)
+            regions = Regions(cortex, settings.roi)
         if files not in written:
             written.append(files)
             yield FitStage(cortex)
-            if files.surfaces:
-                yield SphereStage(cortex)
+            yield from [SphereStage(cortex)] if files.surfaces else []
             yield MeshStage(cortex)
-        if task.runs[0].run.contrast is not None:
-            yield EffectStage(cortex, task)
-        else:
-            yield from _bold_stages(cortex, task)
+            yield from [RegionMaskStage(regions)] if regions.files else []
+        if task.runs[0].run.contrast is None:
+            yield from _bold_stages(cortex, task, regions)
+            continue
+        # Each contrast of a task is planned on its own, and their table waits for the last.
+        maps = effects.setdefault(stem(task.entities), [])
+        maps.append(EffectStage(cortex, task))
+        yield maps[-1]
+        if regions.files and len(maps) == sum(other.entities == task.entities for other in tasks):
+            yield RegionTableStage(
+                regions, task.entities, maps, effects={m.contrast: m.paths for m in maps}
+            )
 
 
-def _bold_stages(cortex: Cortex, task: TaskPlan) -> Iterator[Stage]:
+def _bold_stages(cortex: Cortex, task: TaskPlan, regions: Regions) -> Iterator[Stage]:
     modeled = {}
     for plan in task.runs:
         series = SeriesStage(cortex, plan)
         yield series
+        if regions.files:
+            yield RegionTableStage(regions, plan.run.entities, [series], series=series.paths)
         if plan.model:
             design = DesignStage(cortex, plan.model)
             modeled[plan.model] = series, design
             yield design
     fit = TaskFit(cortex, task, modeled)
-    yield from (ContrastStage(fit, contrast) for contrast in task.contrasts)
+    contrasts = {contrast.label: ContrastStage(fit, contrast) for contrast in task.contrasts}
+    yield from contrasts.values()
     if not cortex.settings.dry_run:
         _discard_outdated_contrasts(cortex, task, fit.made_from)
+    if regions.files and contrasts:
+        effects = {label: stage.effect_paths for label, stage in contrasts.items()}
+        yield RegionTableStage(regions, task.entities, list(contrasts.values()), effects=effects)
 
 
 def _discard_outdated_contrasts(cortex: Cortex, task: TaskPlan, fit: str) -> None:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from bids_surfmap.dataset.confounds import read_confounds
 from bids_surfmap.dataset.events import read_events
 from bids_surfmap.dataset.names import Entities, comparable, stem, without
+from bids_surfmap.dataset.regions import region_files
 from bids_surfmap.dataset.runs import Run
 from bids_surfmap.dataset.study import Inputs, Placed
 from bids_surfmap.dataset.surfaces import tissue_source
@@ -49,6 +50,7 @@ class TaskPlan:
 def make_plan(inputs: Inputs, settings: Settings) -> list[TaskPlan]:
     for note in inputs.notes:
         log.warning("%s", note)
+    region_files(settings.roi, inputs.label)
     tasks: dict[object, list[RunPlan]] = {}
     for placed in inputs.runs:
         _check_anatomy(placed, settings)
@@ -97,6 +99,10 @@ def _plan_run(placed: Placed, settings: Settings) -> RunPlan:
                 "run's own mask, or remove it."
             )
         if run.contrast is not None:
+            if settings.exclude_noisy_voxels:
+                raise UsageError(
+                    f"{run.path} is one map, with no variance. Leave out --exclude-noisy-voxels."
+                )
             if image.n_volumes != 1:
                 raise BadDataError(f"{run.path} has {image.n_volumes} volumes. Give one 3D map.")
             return RunPlan(placed, image, None, None, notes)

@@ -14,7 +14,8 @@ from bids_surfmap.errors import BadDataError
 from bids_surfmap.formats.gifti import read_map, write_map
 from bids_surfmap.formats.volumes import read_volume
 from bids_surfmap.geometry.grid import corner_points
-from bids_surfmap.projection.operator import Average
+from bids_surfmap.projection.methods import with_defaults
+from bids_surfmap.projection.operator import Operator
 from bids_surfmap.report.scales import named_scale
 from bids_surfmap.report.slices import outline_figure
 from bids_surfmap.workflows.cortex import Cortex
@@ -25,6 +26,17 @@ from bids_surfmap.workflows.stage import Drawing
 log = logging.getLogger(__name__)
 
 _LOW_COVERAGE = 0.5
+_METHODS = {
+    "ribbon": "weighting each voxel with the volume of a node's gray matter that it holds",
+    "separable": "a Gaussian along the column and a heat kernel along the surface [@engel]",
+    "kernel": "anatomically informed kernels [@operto]",
+    "unmix": "solving the voxels' partial-volume mixture for the cortical values",
+    "segment": "sampling the segment from white to pial [@saad]",
+    "normal": "averaging along the white surface's normal",
+    "sphere": "averaging in a ball around each vertex",
+    "nearest": "taking the voxel at the center of gray matter",
+    "trilinear": "interpolating at the center of gray matter",
+}
 
 
 class Reading:
@@ -40,7 +52,7 @@ class Reading:
             files=self.sources,
             anatomy=cortex.made_from,
             aligned=plan.placed.aligned,
-            projection=cortex.settings.projection,
+            projection=cortex.projection,
             fwhm_mm=cortex.settings.fwhm_mm,
         )
         self._coverage_paths = {
@@ -59,11 +71,11 @@ class Reading:
             raise self._missed()
         return voxels
 
-    def averages(self, voxels: Array, usable: Array) -> dict[str, Average]:
+    def operators(self, voxels: Array, usable: Array) -> dict[str, Operator]:
         if not usable.any():
             raise self._missed()
         weights = self._cortex.weights(self._plan.placed, self._plan.image.grid, self.alignment)
-        return self._cortex.each_side(lambda hemi: weights[hemi].average(voxels, usable))
+        return self._cortex.each_side(lambda hemi: weights[hemi].operator(voxels, usable))
 
     def _missed(self) -> BadDataError:
         moved = place(self._plan.placed, self._cortex.native, self.alignment)
@@ -79,7 +91,7 @@ class Reading:
         surfaces = self._cortex.files.surfaces
         return surfaces["L"].pial if surfaces else "the template's"
 
-    def write_coverage(self, staging: Staging, averages: Mapping[str, Average]) -> dict[str, str]:
+    def write_coverage(self, staging: Staging, operators: Mapping[str, Operator]) -> dict[str, str]:
         """Write the coverage maps, and return the facts about this image."""
         cortex, plan = self._cortex, self._plan
         for hemi, path in self._coverage_paths.items():
@@ -90,8 +102,8 @@ class Reading:
                 **cortex.map_sidecar(hemi),
             }
             partial = staging.file(path, sidecar)
-            write_map(partial, averages[hemi].coverage, hemi=hemi, name="coverage", intent="SHAPE")
-        in_cortex = [averages[h].coverage[cortex.sampling[h].output.cortex] for h in HEMISPHERES]
+            write_map(partial, operators[hemi].coverage, hemi=hemi, name="coverage", intent="SHAPE")
+        in_cortex = [operators[h].coverage[cortex.sampling[h].output.cortex] for h in HEMISPHERES]
         covered = float(np.mean(np.concatenate(in_cortex) > 0))
         if covered < _LOW_COVERAGE:
             log.warning(
@@ -111,17 +123,26 @@ class Reading:
                 *grid.shape, *grid.voxel_size_mm
             ),
             "Mask": plan.run.mask.name if plan.run.mask else "none; zeros and NaN are left out",
-            "Projection": f"{cortex.settings.projection}, onto {cortex.settings.mesh_name}",
+            "Projection": f"{self._describe_method()}, onto {cortex.settings.mesh_name}",
             "Smoothing": f"{fwhm_mm:g} mm FWHM along the surface" if fwhm_mm else "none",
             "Coverage": f"{covered:.1%} of the cortical nodes have data",
         }
 
+    def _describe_method(self) -> str:
+        settings = self._cortex.settings
+        parameters = with_defaults(settings.projection, settings.projection_parameters)
+        return ", ".join(
+            [settings.projection, *(f"{k} {v}" for k, v in parameters.items() if v is not None)]
+        )
+
     def methods(self) -> list[str]:
         sentences = [
-            f"Images in {self._plan.run.space} space were projected by weighting each voxel with "
-            "the volume of a node's gray matter that it holds, leaving out the medial wall and "
-            "voxels without signal."
+            f"Images in {self._plan.run.space} space were projected by "
+            f"{_METHODS[self._cortex.settings.projection]} (method {self._describe_method()}), "
+            "leaving out the medial wall and voxels without signal."
         ]
+        if self._cortex.settings.exclude_noisy_voxels:
+            sentences.append("Voxels of locally high variance were left out too [@glasser].")
         if self._plan.placed.aligned:
             sentences.insert(
                 0,

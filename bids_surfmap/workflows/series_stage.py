@@ -15,19 +15,19 @@ from bids_surfmap.formats.spool import Spool, open_spool
 from bids_surfmap.formats.text import read_json
 from bids_surfmap.formats.volumes import read_volume, stream_volumes, write_volume
 from bids_surfmap.progress import report_progress
-from bids_surfmap.projection.operator import Average
+from bids_surfmap.projection.operator import Operator
+from bids_surfmap.projection.product import LANES, padded, transposed
 from bids_surfmap.projection.signal import VoxelTally
 from bids_surfmap.projection.smoothing import Smoother
-from bids_surfmap.threads import chunks
+from bids_surfmap.threads import chunks, map_threads
 from bids_surfmap.workflows.cortex import Cortex
 from bids_surfmap.workflows.placement import align_run
 from bids_surfmap.workflows.plan import RunPlan
 from bids_surfmap.workflows.reading import Reading
 from bids_surfmap.workflows.stage import Drawing, Stage
 
-_MOST_VOLUMES_AT_ONCE = 16
-# A block exists several times over on its way to the file, and may take a quarter of the memory.
-_BYTES_PER_BLOCK_VALUE = 4 * 8 * 4
+# A block exists several times over on its way to the file.
+_BYTES_PER_BLOCK_VALUE = 4 * 12
 
 
 class SeriesStage(Stage):
@@ -62,7 +62,15 @@ class SeriesStage(Stage):
         voxels = self._reading.voxels()
         with open_spool(cortex.work_dir) as spool:
             tally, mean = self._gather(voxels, spool)
-            averages = self._reading.averages(voxels, tally.usable())
+            usable = tally.usable()
+            if self.settings.exclude_noisy_voxels and usable.any():
+                if not tally.has_baseline():
+                    raise BadDataError(
+                        f"{image.path} has a mean near zero, so its variation cannot be judged. "
+                        "Leave out --exclude-noisy-voxels."
+                    )
+                usable = tally.quiet(image.grid, voxels, usable)
+            operators = self._reading.operators(voxels, usable)
             about = {
                 "Sources": cortex.uris(self._reading.sources),
                 "Units": "arbitrary",
@@ -74,15 +82,18 @@ class SeriesStage(Stage):
 
             def write(hemi: str) -> None:
                 path = staging.file(self.paths[hemi], about | cortex.map_sidecar(hemi))
-                volumes = self._project(hemi, averages[hemi], spool)
+                volumes = self._project(hemi, operators[hemi], spool)
                 write_series(path, volumes, hemi=hemi, n_volumes=image.n_volumes, tr_s=timing.tr_s)
 
-            cortex.each_side(write)
+            # With little memory, one hemisphere's block is held at a time.
+            n_values = LANES * (len(operators["L"].coverage) + spool.n_items)
+            room = self.settings.mem_mb * 2**20 // (_BYTES_PER_BLOCK_VALUE * n_values)
+            map_threads(write, HEMISPHERES, min(self.settings.nprocs, room))
         write_volume(
             staging.file(self._mean_path), mean.reshape(image.grid.shape, order="F"), image.grid
         )
         spacing = f"every {timing.tr_s:g} s" if timing.tr_s else "at uneven times"
-        facts = self._reading.write_coverage(staging, averages)
+        facts = self._reading.write_coverage(staging, operators)
         if alignment:
             facts["Alignment"] = (
                 f"{'accepted' if alignment['Accepted'] else 'rejected'}; surfaces moved by a mean "
@@ -125,13 +136,14 @@ class SeriesStage(Stage):
             )
         return tally, total / np.float32(image.n_volumes)
 
-    def _project(self, hemi: str, average: Average, spool: Spool) -> Iterator[Array]:
+    def _project(self, hemi: str, operator: Operator, spool: Spool) -> Iterator[Array]:
         surface = self._cortex.sampling[hemi].output.midthickness
-        smooth = Smoother(surface, average.coverage > 0, fwhm_mm=self.settings.fwhm_mm)
-        per_volume = _BYTES_PER_BLOCK_VALUE * (surface.n_vertices + spool.n_items)
-        block = min(_MOST_VOLUMES_AT_ONCE, self.settings.mem_mb * 2**20 // per_volume)
-        for part in chunks(spool.n_volumes, block):
-            yield from np.ascontiguousarray(smooth(average(spool.read(part).T)).T)
+        smooth = Smoother(surface, operator.coverage > 0, fwhm_mm=self.settings.fwhm_mm)
+        for part in chunks(spool.n_volumes, LANES):
+            block = operator(padded(transposed(spool.read(part))))
+            yield from transposed(smooth(block) if self.settings.fwhm_mm else block)[
+                : part.stop - part.start
+            ]
             label = f"{stem(self._plan.run.entities)}: projecting {hemi}"
             report_progress(label, part.stop, spool.n_volumes)
 

@@ -21,7 +21,12 @@ class Settings(Selection):
     shift_mm: float = 1.5
     mesh: str | None = None
     projection: str = "ribbon"
+    reduce: str | None = None
+    tangential_mm: float | None = None
+    normal_mm: float | None = None
+    exclude_noisy_voxels: bool = False
     smooth_fwhm: float | None = None
+    roi: tuple[Path, ...] = ()
 
     contrast: tuple[tuple[str, str], ...] = ()
     confounds: tuple[str, ...] = ()
@@ -46,6 +51,15 @@ class Settings(Selection):
     @property
     def mesh_name(self) -> str:
         return self.mesh or DEFAULT_MESH
+
+    @property
+    def projection_parameters(self) -> dict[str, str | float]:
+        given = {
+            "reduce": self.reduce,
+            "tangential_mm": self.tangential_mm,
+            "normal_mm": self.normal_mm,
+        }
+        return {name: value for name, value in given.items() if value is not None}
 
     @property
     def fwhm_mm(self) -> float:

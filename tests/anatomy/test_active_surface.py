@@ -81,7 +81,7 @@ def test_knots_are_found_and_undone_without_moving_the_rest():
     points = sphere.points.copy()
     points[::400] += np.random.default_rng(0).normal(0, 1.5, (11, 3))
     points[1::400] += np.random.default_rng(1).normal(0, 1.5, (11, 3))
-    points[2::400] += np.random.default_rng(2).normal(0, 2.5, (11, 3))
+    points[2::400] += np.random.default_rng(2).normal(0, 2.5, (10, 3))
     knotted = sphere.with_points(points)
     assert not crossing_triangles(sphere.points, sphere.triangles).any()
     assert crossing_pairs(knotted, everywhere) > 0

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from bids_surfmap import Grid, read_surface, ribbon_projection
+from bids_surfmap import Grid, build_projection, read_surface
 from bids_surfmap.geometry.mesh import enclosed_volume
 from bids_surfmap.projection.ribbon import ribbon_weights
 from tests.phantoms import ball, centered_grid, centers, distance, moved, sheet
@@ -50,13 +50,13 @@ def test_weights_add_up_to_the_volume_between_the_surfaces():
 def test_a_flat_ribbon_mixes_slices_by_their_exact_share():
     grid = centered_grid((10, 10, 4), 2.0)  # Slices meet at z = -2, 0 and 2.
     image = np.broadcast_to([1.0, 10, 100, 1000], grid.shape)
-    values = ribbon_projection(sheet(5, z=-0.5), sheet(5, z=2.25), grid).apply(image)
+    values = build_projection(sheet(5, z=-0.5), sheet(5, z=2.25), grid).apply(image)
     np.testing.assert_allclose(values, (0.5 * 10 + 2 * 100 + 0.25 * 1000) / 2.75, rtol=1e-6)
 
 
 def test_what_is_outside_the_view_or_the_mask_has_no_weight():
     grid = centered_grid((10, 10, 2), 2.0)
-    projection = ribbon_projection(sheet(20, z=1), sheet(20, z=5), grid)
+    projection = build_projection(sheet(20, z=1), sheet(20, z=5), grid)
     x, y, _ = sheet(20).points.T
     image = np.where(centers(grid)[..., 0] > 0, 7.0, np.nan)
     values = projection.apply(image)
@@ -67,7 +67,7 @@ def test_what_is_outside_the_view_or_the_mask_has_no_weight():
 
 
 def test_touching_surfaces_still_read_their_voxel():
-    values = ribbon_projection(WHITE, WHITE, GRID).apply(np.full(GRID.shape, 3.0))
+    values = build_projection(WHITE, WHITE, GRID).apply(np.full(GRID.shape, 3.0))
     np.testing.assert_allclose(values, 3, rtol=1e-6)
 
 
@@ -75,7 +75,7 @@ def test_the_order_and_direction_of_axes_change_nothing():
     image = nb.Nifti1Image(np.random.default_rng(0).normal(size=GRID.shape), GRID.affine)
     other = image.as_reoriented([[2, -1], [0, 1], [1, -1]])
     first, second = (
-        ribbon_projection(WHITE, PIAL, Grid(i.shape, i.affine)).apply(i.get_fdata())
+        build_projection(WHITE, PIAL, Grid(i.shape, i.affine)).apply(i.get_fdata())
         for i in (image, other)
     )
     np.testing.assert_allclose(first, second, atol=1e-5)
@@ -109,7 +109,7 @@ def test_agrees_with_workbench_on_a_real_image(real_data, wb_command, tmp_path, 
     subprocess.run([wb_command, "-volume-to-surface-mapping", *words, *paths, *options], check=True)
 
     theirs = load(tmp_path / "wb.func.gii")
-    ours = ribbon_projection(*map(read_surface, paths), Grid(image.shape, affine)).apply(image)
+    ours = build_projection(*map(read_surface, paths), Grid(image.shape, affine)).apply(image)
     compared = (theirs != 0) & (away[kept] < 15)
     assert compared.sum() > 2000
     assert np.corrcoef(ours[compared], theirs[compared])[0, 1] > 0.98

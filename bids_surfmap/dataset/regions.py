@@ -1,0 +1,92 @@
+"""Work out whose, and on which mesh, the regions of `--roi` are."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from bids_surfmap.arrays import Array
+from bids_surfmap.dataset.names import mesh_name_of, safe_labels
+from bids_surfmap.errors import BadDataError
+from bids_surfmap.formats.labels import Labels, read_labels, without_side
+from bids_surfmap.formats.template import standard_sphere
+from bids_surfmap.geometry.mesh import Mesh
+
+
+@dataclass(frozen=True, eq=False)
+class RegionFile:
+    """`mesh` is the one that the file's name or header states, if any."""
+
+    path: Path
+    label: str
+    labels: Labels
+    mesh: str | None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.labels.names or (self.label,)
+
+
+def region_files(paths: Iterable[Path], subject: str) -> list[RegionFile]:
+    """Those that are this participant's, or nobody's in particular."""
+    found: dict[tuple[str, str], RegionFile] = {}
+    for path in paths:
+        labels = read_labels(path)
+        entities = dict(re.findall(r"(?:^|[_.])([a-z]+)-([a-zA-Z0-9+]+)", path.name))
+        in_freesurfer = path.parent.parent.name if path.parent.name == "label" else ""
+        home = in_freesurfer or labels.subject or ""
+        owners = re.findall(r"(?:^|_)sub-([a-zA-Z0-9+]+)", f"{path.name}_{home}")
+        if owners and owners[0] != subject:
+            continue
+        name = next(
+            (entities[k] for k in ("label", "seg", "desc") if k in entities),
+            without_side(path.name),
+        )
+        mesh = mesh_name_of(entities) or (home if home.startswith("fsaverage") else None)
+        file = RegionFile(path, safe_labels([name or "roi"])[name or "roi"], labels, mesh)
+        if (other := found.setdefault((file.label.lower(), labels.hemi), file)).path != path:
+            raise BadDataError(
+                f"{other.path} and {path} would both be named {file.label}. Rename one."
+            )
+    return list(found.values())
+
+
+def locate(file: RegionFile, meshes: Mapping[str, int]) -> tuple[Array, str]:
+    """The values, and their mesh. `meshes` gives the sizes of the native and the output mesh.
+
+    Equal sizes do not prove equal meshes, so a stated mesh is believed first.
+    """
+    values = file.labels.values
+    sizes = {**meshes, "fsaverage5": 10_242}
+    if file.mesh and re.fullmatch(r"ld[1-9]\d{0,2}", file.mesh):
+        sizes[file.mesh] = 10 * int(file.mesh[2:]) ** 2 + 2
+    if file.mesh in ("fsaverage", "fsaverage6") and (
+        len(values) > 10_242 or not file.labels.complete
+    ):
+        # The denser fsaverage meshes begin with the vertices of fsaverage5.
+        return np.pad(values, (0, 10_242))[:10_242], "fsaverage5"
+    for name in [file.mesh] if file.mesh else sizes:
+        if name in sizes and (
+            len(values) == sizes[name] or (not file.labels.complete and len(values) < sizes[name])
+        ):
+            return np.pad(values, (0, sizes[name] - len(values))), name
+        if not file.labels.complete:
+            break
+    raise BadDataError(
+        f"{file.path} fits none of this participant's meshes "
+        f"({', '.join(f'{name}: {size} vertices' for name, size in sizes.items())}). Draw it on "
+        "one of them, and keep the space and den entities in its name."
+    )
+
+
+def sphere_of(mesh: str, hemi: str, native_sphere: Mesh | None, path: Path) -> Mesh:
+    if mesh != "native":
+        return standard_sphere(mesh, hemi)
+    if native_sphere is None:
+        raise BadDataError(
+            f"{path} is on a standard mesh, and the participant has no registered sphere. Give a "
+            "region on the native mesh."
+        )
+    return native_sphere

@@ -1,0 +1,58 @@
+"""From the surface back into gray-matter voxels."""
+
+import numpy as np
+from scipy import sparse
+
+from bids_surfmap.arrays import Array
+from bids_surfmap.errors import BadDataError
+from bids_surfmap.geometry.grid import Grid
+from bids_surfmap.geometry.mesh import Mesh
+from bids_surfmap.projection.methods import build_weights
+from bids_surfmap.projection.operator import Weights
+
+
+def surface_to_volume(
+    white: Mesh, pial: Mesh, grid: Grid, values: Array, *, min_gray: float = 0.5
+) -> Array:
+    """(vertices,) into the voxels of `grid` that are at least `min_gray` gray matter.
+
+    Floats give each voxel's mean by volume, and NaN elsewhere. Integers and booleans are labels:
+    each voxel takes the one that fills most of it, and 0 elsewhere.
+    """
+    if values.shape != (white.n_vertices,):
+        raise BadDataError(f"there are {values.shape} values for {white.n_vertices} vertices")
+    return fill_voxels(build_weights(white, pial, grid, "ribbon", {}), values, min_gray)
+
+
+def fill_voxels(ribbon: Weights, values: Array, min_gray: float = 0.5) -> Array:
+    voxels = ribbon.used_voxels()
+    volumes = sparse.csr_array(ribbon.matrix[:, voxels].T)
+    gray = volumes.sum(axis=1) >= min_gray * abs(np.linalg.det(ribbon.grid.affine))
+    voxels, volumes = voxels[gray], volumes[gray]
+    if values.dtype.kind == "f":
+        known = np.isfinite(values)
+        weight = volumes @ known.astype(float)
+        image = np.full(ribbon.grid.n_voxels, np.nan, np.float32)
+        image[voxels] = volumes @ np.where(known, values, 0) / np.where(weight > 0, weight, np.nan)
+    else:
+        image = np.zeros(ribbon.grid.n_voxels, values.dtype)
+        image[voxels] = majority(volumes, values)
+    return image.reshape(ribbon.grid.shape, order="F")
+
+
+def region_means(areas: sparse.csr_array, values: Array) -> tuple[Array, Array]:
+    """For each row of `areas` (regions, vertices): the mean where there are data, and that area."""
+    known = np.isfinite(values)
+    covered = areas @ known.astype(float)
+    return areas @ np.where(known, values, 0) / np.where(covered > 0, covered, np.nan), covered
+
+
+def majority(weights: sparse.csr_array, labels: Array) -> Array:
+    """For each row of `weights` (rows, vertices), the label with the most weight."""
+    kinds, codes = np.unique(labels, return_inverse=True)
+    ballots = sparse.csr_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)))
+    votes = (weights @ ballots).tocoo()
+    order = np.lexsort((-votes.col, votes.data))
+    winners = np.zeros(weights.shape[0], labels.dtype)
+    winners[votes.row[order]] = kinds[votes.col[order]]  # The last assignment stands.
+    return winners
