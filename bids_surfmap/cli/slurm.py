@@ -96,10 +96,15 @@ def write_slurm_script(command: Command) -> None:
         resources="".join(f" {flag}={value}" for flag, value in resources.items() if value),
         size=_ARRAY_SIZE,
     )
-    if len(ready) > 1 and settings.mesh_name != "native":
+    tested = [
+        i for i in ready if any(placed.run.events or placed.run.contrast for placed in i.runs)
+    ]
+    if len(tested) > 1 and settings.mesh_name != "native":
         script += _GROUP_JOB
     else:
-        log.warning("There is no group job: that needs a standard mesh and two participants.")
+        log.warning(
+            "There is no group job: that needs a standard mesh and two participants with events."
+        )
     with replacing(given["write_slurm"]) as path:
         path.write_text(script, errors="surrogateescape")
         path.chmod(path.stat().st_mode | 0o100)

@@ -10,7 +10,9 @@ from bids_surfmap.anatomy.hemisphere import HEMISPHERES
 from bids_surfmap.dataset.index import Dataset
 from bids_surfmap.dataset.names import BidsFile, Entities, comparable, stem, without
 from bids_surfmap.dataset.runs import Run, find_transform
-from bids_surfmap.errors import BadDataError, MissingInputError
+from bids_surfmap.errors import BadDataError, MissingInputError, UsageError
+from bids_surfmap.formats.freesurfer import vertex_count
+from bids_surfmap.formats.gifti import gifti_vertex_count
 from bids_surfmap.formats.transforms import TransformFile
 
 # These tell apart the files of one anatomy.
@@ -59,26 +61,35 @@ def find_anatomy(
     pipelines: Sequence[Dataset],
     subjects_dirs: Sequence[Sequence[Path]],
     anat_session: str | None,
-) -> AnatomyFiles | None:
-    """The subject's own anatomy for this run, or None if there are no surfaces."""
+) -> tuple[AnatomyFiles, bool] | None:
+    """The subject's own anatomy for this run, or None if there are no surfaces.
+
+    With it comes whether the run's session has a T1w space of its own, apart from that anatomy's.
+    """
     label = run.entities["sub"]
-    folders = _freesurfer_subjects(label, subjects_dirs)
     candidates = _derivative_anatomies(label, pipelines, run.pipeline)
-    with_surfaces = [c for c in candidates if any(_is_native_surface(f) for f in c.files)]
+    folders = _freesurfer_subjects(label, subjects_dirs)
     complete = [c for c in folders if _freesurfer_file(c.path, "surf", "L", "white")]
+    with_surfaces = [c for c in candidates if _has_surfaces(c, whole=bool(complete))]
     if not with_surfaces and not complete:
         return None
 
     chosen = _choose(with_surfaces or candidates, run, anat_session, required=bool(with_surfaces))
     files = chosen.files if chosen else ()
-    # FreeSurfer's folder must be the one that the chosen files were made with.
-    session = (chosen.session if chosen else None) or anat_session
-    folder = _choose(
-        folders if with_surfaces else complete, run, session, required=not with_surfaces
-    )
+    if chosen and with_surfaces:
+        source, folder = chosen, _matching_folder(folders, chosen, anat_session)
+    else:
+        folder = _choose(
+            complete, run, (chosen.session if chosen else None) or anat_session, required=True
+        )
+        assert folder is not None
+        source = folder
     freesurfer = folder.path if folder else None
-    source = chosen if with_surfaces else folder
-    assert source is not None
+    session = chosen.session if chosen else source.session
+    apart = any(
+        c.session == run.entities.get("ses") != session and c.session
+        for c in [*candidates, *complete]
+    )
     return AnatomyFiles(
         entities={"sub": label} | ({"ses": source.session} if source.session else {}),
         surfaces={
@@ -91,7 +102,7 @@ def find_anatomy(
         fsnative_to_t1w=find_transform(files, ["T1w"], "fsnative"),
         to_spaces=_template_transforms(files),
         template_cortex=template_cortex(subjects_dirs),
-    )
+    ), apart and session is not None
 
 
 @dataclass(frozen=True)
@@ -100,6 +111,7 @@ class _Candidate:
     session: str | None
     name: str
     files: Sequence[BidsFile] = ()
+    kept: bool = True
 
 
 def _derivative_anatomies(label: str, pipelines: Sequence[Dataset], own: Path) -> list[_Candidate]:
@@ -108,17 +120,52 @@ def _derivative_anatomies(label: str, pipelines: Sequence[Dataset], own: Path) -
     for dataset in pipelines:
         groups: dict[object, list[BidsFile]] = {}
         for file in dataset.of_subject(label, "anat"):
-            if file.path not in dataset.filtered_out:
-                groups.setdefault(comparable(without(file.entities, *_PART_KEYS)), []).append(file)
+            groups.setdefault(comparable(without(file.entities, *_PART_KEYS)), []).append(file)
         for files in groups.values():
             if any(_is_native_surface(f) or _is_reference(f) for f in files):
                 entities = without(files[0].entities, *_PART_KEYS)
                 name = str(files[0].path.with_name(stem(entities) + "_*"))
-                candidates.append(_Candidate(dataset.root, entities.get("ses"), name, files))
+                kept = any(file.path not in dataset.filtered_out for file in files)
+                candidates.append(_Candidate(dataset.root, entities.get("ses"), name, files, kept))
+    # Scans that were merged have lost the entities that the filter names, and leave no choice.
+    if len(candidates) > 1:
+        if not any(candidate.kept for candidate in candidates):
+            raise UsageError(
+                f'"t1w" in --bids-filter-file matches none of {", ".join(c.name for c in candidates)}. Correct it.'
+            )
+        candidates = [candidate for candidate in candidates if candidate.kept]
     ours = [candidate for candidate in candidates if candidate.path == own]
     has_surfaces = any(_is_native_surface(file) for c in ours for file in c.files)
     others = [c for c in candidates if c.path != own and any(map(_is_native_surface, c.files))]
     return ours if has_surfaces else others or ours or candidates
+
+
+def _has_surfaces(candidate: _Candidate, *, whole: bool) -> bool:
+    """With `whole`, half a pair does not count, since FreeSurfer's folder has both."""
+    kinds = {file.suffix == "pial" for file in candidate.files if _is_native_surface(file)}
+    return len(kinds) > whole
+
+
+def _matching_folder(
+    folders: Sequence[_Candidate], gifti: _Candidate, session: str | None
+) -> _Candidate | None:
+    """The FreeSurfer subject that the GIFTI surfaces came from, to borrow its other files."""
+    left = _first([f for f in gifti.files if f.entities.get("hemi") == "L"], _WHITE, [".surf.gii"])
+    if left is None or not left.exists():
+        return None
+    size = gifti_vertex_count(left)
+    matching = [folder for folder in folders if vertex_count(folder.path) == size]
+    if not matching:  # With no surface to compare, only a volume can be borrowed.
+        matching = [
+            f for f in folders if vertex_count(f.path) is None and _freesurfer_image(f.path)
+        ]
+    fitting = [f for f in matching if f.session == (gifti.session or session)] or matching
+    if len(fitting) > 1:
+        raise BadDataError(
+            f"{gifti.name} could have come from {' or '.join(f.name for f in fitting)}. Choose with "
+            "--anat-session or --fs-subjects-dir."
+        )
+    return fitting[0] if fitting else None
 
 
 def _is_native_surface(file: BidsFile) -> bool:
@@ -193,13 +240,14 @@ def _surface_files(
             f"{source.name} lacks the {'white' if white is None else 'pial'} surface of hemisphere "
             f"{hemi}. Add it, or pass --anatomy template for data in an MNI space."
         )
+    label = _freesurfer_file(freesurfer, "label", hemi, "cortex.label")
     mask = _first(own, [("mask", {"desc": "cortex"})], [".label.gii", ".shape.gii"])
     return SurfaceFiles(
         white=white,
         pial=pial,
         sphere=_first(own, _SPHERE, [".surf.gii"])
         or _freesurfer_file(freesurfer, "surf", hemi, "sphere.reg"),
-        cortex=mask or _freesurfer_file(freesurfer, "label", hemi, "cortex.label"),
+        cortex=mask or (label if freesurfer and vertex_count(freesurfer) else None),
     )
 
 

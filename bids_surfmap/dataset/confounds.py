@@ -72,10 +72,13 @@ def _read(path: Path, n_volumes: int) -> Table:
 def _matching(table: Table, entry: str) -> Sequence[str]:
     if entry in PRESETS:
         names: Sequence[str] = PRESETS[entry]
+    elif set(entry) & set("*?["):
+        # fMRIPrep writes outlier columns only for the runs that have outliers.
+        names = [name for name in table.header if fnmatchcase(name.lower(), entry.lower())]
+        if not names and "outlier" not in entry.lower():
+            names = [entry]
     else:
-        names = [name for name in table.header if fnmatchcase(name.lower(), entry.lower())] or [
-            entry
-        ]
+        names = [entry]
     if absent := [name for name in names if not table.has(name)]:
         raise BadDataError(
             f"{table.path} has no column {', '.join(absent[:6])}. Give --confounds its columns, "

@@ -79,6 +79,15 @@ def check_output_dir(root: Path, inputs: Iterable[Path]) -> None:
     ):
         raise UsageError(f"{root} is also an input. Choose a folder of its own for the output.")
     if not (root / _FILE).exists():
+        # Our description is written before any participant's folder.
+        if (
+            any(root.glob("sub-*/*"))
+            and not (root / _FILE).exists()
+            and not any(root.glob("sub-*/log"))
+        ):
+            raise CannotWriteError(
+                f"{root} holds another program's subjects. Choose a folder of its own for the output."
+            )
         return
     description = read_description(root)
     if not is_ours(description):

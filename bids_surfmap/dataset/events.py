@@ -14,6 +14,7 @@ log = logging.getLogger(__name__)
 _UNNAMED = "trial"
 # An aborted run loses some events. Onsets in milliseconds or clock time lose nearly all.
 _MOST_EVENTS_LOST = 0.8
+_RESPONSE_S = 30.0
 
 
 def read_events(path: Path, last_volume_s: float) -> Events:
@@ -47,10 +48,28 @@ def read_events(path: Path, last_volume_s: float) -> Events:
     events = Events(onsets[complete], durations[complete], names)
     _check_span(events, last_volume_s, path)
     _warn_of_repeats(events, path)
+    _warn_of_near_twins(set(names), path)
     return events
 
 
 def _check_span(events: Events, last_volume_s: float, path: Path) -> None:
+    ends = events.onsets_s + events.durations_s
+    if (events.durations_s > 3 * last_volume_s).any():
+        raise BadDataError(
+            f"{path}: an event lasts {events.durations_s.max():g} s, in a run of {last_volume_s:g} s. "
+            "Give durations in seconds."
+        )
+    if early := int((ends < -_RESPONSE_S).sum()):
+        log.warning(
+            "%s: %d events end long before the first volume, and have no effect.", path.name, early
+        )
+    if len(ends) > 1 and ends.max() < last_volume_s / 10:
+        log.warning(
+            "%s: all events are over after %g s, of %g s. Are their times in seconds?",
+            path.name,
+            ends.max(),
+            last_volume_s,
+        )
     late = events.onsets_s > last_volume_s
     if not late.any():
         return
@@ -69,3 +88,14 @@ def _warn_of_repeats(events: Events, path: Path) -> None:
     rows = list(zip(events.onsets_s, events.durations_s, events.conditions, strict=True))
     if repeats := len(rows) - len(set(rows)):
         log.warning("%s: %d rows repeat another, and those events count twice.", path.name, repeats)
+
+
+def _warn_of_near_twins(conditions: set[str], path: Path) -> None:
+    """Spreadsheets and data frames turn 1 into 1.0, and an empty cell into NaN."""
+    odd = [
+        n for n in conditions if n.lower() == "nan" or (n.endswith(".0") and n[:-2] in conditions)
+    ]
+    if odd:
+        log.warning(
+            "%s: '%s' is taken as a condition of its own.", path.name, "' and '".join(sorted(odd))
+        )

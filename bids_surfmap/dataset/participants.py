@@ -1,5 +1,6 @@
 """Read participants.tsv."""
 
+import re
 from pathlib import Path
 
 from bids_surfmap.dataset.folders import subject_labels
@@ -13,7 +14,12 @@ def enrolled_labels(bids_dir: Path) -> list[str]:
     listed = []
     if path.exists() or path.is_symlink():
         listed = row_labels(read_table(path, known_columns=["participant_id"]))
-    return list(dict.fromkeys([*listed, *subject_labels(bids_dir)]))
+    folders = subject_labels(bids_dir)
+    # A spreadsheet turns 01 into 1.
+    padded = {label.lstrip("0"): label for label in folders}
+    return list(
+        dict.fromkeys([*(s if s in folders else padded.get(s, s) for s in listed), *folders])
+    )
 
 
 def row_labels(table: Table) -> list[str]:
@@ -23,6 +29,10 @@ def row_labels(table: Table) -> list[str]:
         if text is None:
             raise BadDataError(f"{table.path}, line {line} has no participant_id. Add it.")
         label = text[4:] if text.lower().startswith("sub-") else text
+        if not re.fullmatch(r"[a-zA-Z0-9+]+", label):
+            raise BadDataError(
+                f"{table.path}, line {line}: '{text}' is not a participant_id. Write it like sub-01."
+            )
         if lines.setdefault(label, line) != line:
             raise BadDataError(
                 f"{table.path} lists sub-{label} twice, on lines {lines[label]} and {line}. "

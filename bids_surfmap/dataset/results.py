@@ -20,6 +20,7 @@ from bids_surfmap.dataset.names import (
     without,
 )
 from bids_surfmap.dataset.selection import Selection
+from bids_surfmap.dataset.unfinished import is_unfinished
 from bids_surfmap.errors import BadDataError, MissingInputError, NothingSelectedError
 from bids_surfmap.formats.text import read_json
 
@@ -101,6 +102,14 @@ def _shared_meshes(
 
 
 def _sample(root: Path, task: Entities, contrast: str, mesh: str, labels: Sequence[str]) -> Sample:
+    if unfinished := [
+        f"sub-{label}" for label in labels if is_unfinished(root, label, task["task"])
+    ]:
+        raise BadDataError(
+            f"The participant level last failed, or is still running, for {list_names(unfinished)} in "
+            f"{root}, so their maps may be out of date. Let it finish, or leave them out of "
+            "--participant-label."
+        )
     members = [_member(root, {"sub": label, **task}, contrast, mesh) for label in labels]
     for key in dict.fromkeys(key for member in members for key in member.settings):
         values = {m.label: json.dumps(m.settings.get(key), sort_keys=True) for m in members}

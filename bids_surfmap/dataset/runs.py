@@ -57,6 +57,12 @@ def find_runs(
             groups.setdefault(key, []).append((dataset, file))
     if not groups:
         _explain_absence(label, [raw, *pipelines], selection)
+    # A map of all runs together stands for those of the single runs.
+    whole = {key for key, group in groups.items() if group[0][1].suffix == "statmap"}
+    for key, ((_, file), *_) in list(groups.items()):
+        combined = comparable(without(_identity(file), "run")), file.entities.get("contrast")
+        if "run" in file.entities and combined in whole:
+            del groups[key]
     runs = [_versions(group, raw, selection) for group in groups.values()]
     return sorted(runs, key=lambda versions: natural_order(stem(versions[0].entities)))
 
@@ -64,8 +70,10 @@ def find_runs(
 def _selected(dataset: Dataset, label: str, selection: Selection) -> list[BidsFile]:
     return [
         file
-        for file in dataset.of_subject(label, "func")
-        if "task" in file.entities
+        for file in dataset.files.get(label, [])
+        # Some tools write their maps straight into the subject's folder.
+        if (file.path.parent.name == "func" or file.suffix == "statmap")
+        and "task" in file.entities
         and selection.wants(file.entities.get("ses"), file.entities["task"])
         and file.path not in dataset.filtered_out
     ]
@@ -142,7 +150,7 @@ def _finest(files: Sequence[BidsFile]) -> BidsFile:
     """The image at the resolution that it was acquired in, or else at the lowest `res`."""
 
     def rank(file: BidsFile) -> tuple[bool, object]:
-        return "desc" not in file.entities, natural_order(
+        return ("desc" in file.entities) != (file.suffix == "bold"), natural_order(
             file.entities.get("res", "").replace("native", "")
         )
 

@@ -76,36 +76,52 @@ class Study:
         choice = self._selection.anatomy
         notes = []
         if choice != "template":
-            anatomies = [self._own_anatomy(versions[0]) for versions in runs]
+            anatomies = None
             try:
-                return Inputs(label, list(map(self._on_subject, runs, anatomies)), self.links)
+                anatomies = [self._own_anatomy(versions[0]) for versions in runs]
+                placed = list(map(self._on_subject, runs, anatomies))
+                return Inputs(label, placed, self.links, _unmoved_freesurfer(placed))
             except MissingInputError as error:
-                if choice == "subject" or not all(map(_in_adult_mni, runs)):
+                if (
+                    choice == "subject"
+                    or self._selection.anat_session
+                    or not all(map(_in_adult_mni, runs))
+                ):
                     raise
-                if any(anatomies):
+                if anatomies is None or any(anatomies):
                     notes.append(f"{error} Until then, the template's surfaces are used.")
         template = AnatomyFiles(
             {"sub": label}, template_cortex=template_cortex(self._subjects_dirs)
         )
         return Inputs(label, [self._on_template(run, template) for run in runs], self.links, notes)
 
-    def _own_anatomy(self, run: Run) -> AnatomyFiles | None:
+    def _own_anatomy(self, run: Run) -> tuple[AnatomyFiles, bool] | None:
         return find_anatomy(run, self._pipelines, self._subjects_dirs, self._selection.anat_session)
 
-    def _on_subject(self, versions: Sequence[Run], anatomy: AnatomyFiles | None) -> Placed:
+    def _on_subject(
+        self, versions: Sequence[Run], found: tuple[AnatomyFiles, bool] | None
+    ) -> Placed:
         first = versions[0]
-        if anatomy is None:
+        if found is None:
             raise MissingInputError(
                 f"{first.path} is in space {first.space}, and sub-{first.entities['sub']} has no "
                 "white and pial surfaces. Name FreeSurfer's folder with --fs-subjects-dir, or run "
                 "fMRIPrep without --fs-no-reconall. MNI152 data can use --anatomy template."
             )
+        anatomy, apart = found
         for run in versions:
+            if apart and run.space in ("T1w", BOLD_SPACE):
+                continue
             if route := given_route(run, anatomy):
                 return Placed(run, anatomy, route, self._aligns(run))
-        if first.space == BOLD_SPACE and self._aligns(first):
+        if first.space in ("T1w", BOLD_SPACE) and self._aligns(first):
             return Placed(
                 first, anatomy, route_by_alignment(first, [self._raw, *self._pipelines]), True
+            )
+        if apart and first.space == "T1w":
+            raise MissingInputError(
+                f"{first.path} lies in the T1w space of its own session, and "
+                f"{anatomy.surfaces['L'].white} in another's. Pass --align rigid to move the surfaces."
             )
         raise MissingInputError(
             f"{first.path} is in space {first.space}, and no from-{first.space}_to-T1w transform "
@@ -131,6 +147,20 @@ class Study:
         return run.contrast is None and (
             choice == "rigid" or (choice == "auto" and run.space == BOLD_SPACE)
         )
+
+
+def _unmoved_freesurfer(runs: Sequence[Placed]) -> list[str]:
+    """With a T1w of the pipeline's own, FreeSurfer may well have worked in another space."""
+    return sorted(
+        {
+            f"{files.surfaces['L'].white} is taken to be in the space of {files.t1w.name}, since "
+            "there is no from-T1w_to-fsnative transform. Check the outlines in the report."
+            for files in (placed.anatomy for placed in runs)
+            if files.t1w
+            and not files.fsnative_to_t1w
+            and files.surfaces["L"].white.suffix != ".gii"
+        }
+    )
 
 
 def _selected_labels(selection: Selection, roots: Sequence[Path]) -> list[str]:

@@ -90,7 +90,7 @@ def digest(path: Path) -> str:
         return _digest(os.fspath(path), status.st_size, status.st_ctime_ns)
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=8192)
 def _digest(name: str, size: int, changed_ns: int) -> str:
     with Path(name).open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()

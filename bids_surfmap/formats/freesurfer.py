@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 from nibabel.freesurfer.io import read_geometry
@@ -51,6 +52,24 @@ def conformed_volume(subject_dir: Path) -> Path | None:
     return next((path for path in paths if path.exists()), None)
 
 
+def vertex_count(subject_dir: Path) -> int | None:
+    """That of the left hemisphere, from a header; None if the subject has no surface."""
+    for name in ("white", "sphere.reg"):
+        if (path := subject_dir / "surf" / f"lh.{name}").exists():
+            with reading(path, _KIND), path.open("rb") as file:
+                return int(_counts(file)[0])
+    return None
+
+
+def _counts(file: IO[bytes]) -> Array:
+    """The numbers of vertices and triangles."""
+    if file.read(3) != _TRIANGLE_FILE:
+        raise BadDataError("it does not start like a triangle file")
+    file.readline()
+    file.readline()
+    return np.frombuffer(file.read(8), ">u4").astype(np.int64)
+
+
 def surface_to_scanner(grid: Grid) -> Array:
     """vox2ras @ inv(vox2ras_tkr). The center offset alone is wrong for an oblique volume."""
     to_surface = np.eye(4)
@@ -62,11 +81,7 @@ def surface_to_scanner(grid: Grid) -> Array:
 def _footer(path: Path) -> bytes:
     """What follows the triangles; nibabel reads only some of its forms."""
     with path.open("rb") as file:
-        if file.read(3) != _TRIANGLE_FILE:
-            raise BadDataError("it does not start like a triangle file")
-        file.readline()
-        file.readline()
-        end = 12 * int(np.frombuffer(file.read(8), ">u4").sum(dtype=np.int64)) + file.tell()
+        end = 12 * int(_counts(file).sum()) + file.tell()
         if end > path.stat().st_size:
             raise EOFError("too short for the vertices that its header claims")
         file.seek(end)

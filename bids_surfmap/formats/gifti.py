@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from html import escape
 from pathlib import Path
 from typing import IO, Any
+from xml.etree import ElementTree
 
 import nibabel
 import numpy as np
@@ -43,6 +44,15 @@ def read_gifti_surface(path: Path) -> Mesh:
         if len(points) != 1 or len(triangles) != 1:
             raise BadDataError("it does not hold one set of points and one of triangles")
         return Mesh(points[0].data, triangles[0].data)
+
+
+def gifti_vertex_count(path: Path) -> int:
+    """From the header alone."""
+    with reading(path, "GIFTI surface"), path.open("rb") as file:
+        for _, element in ElementTree.iterparse(file, ["start"]):
+            if element.get("Intent") == "NIFTI_INTENT_POINTSET":
+                return int(element.get("Dim0"))
+        raise BadDataError("it holds no points")
 
 
 def read_map(path: Path) -> Array:

@@ -157,7 +157,7 @@ def _tidy(row: list[str]) -> list[str]:
 
 
 def _is_comment(row: list[str], n_columns: int) -> bool:
-    return row[0].startswith("# ") or (row[0].startswith("#") and len(row) < n_columns)
+    return row[0].startswith("#") and (sum(map(bool, row)) < n_columns or n_columns == 1)
 
 
 def _key(name: str) -> str:

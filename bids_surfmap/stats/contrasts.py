@@ -112,6 +112,10 @@ def _product(tokens: list[str | _Value]) -> _Value:
             if not other.number:
                 raise UsageError("only a number other than zero can follow '/'")
             value = _scaled(value, 1 / other.number)
+        elif value.weights and other.weights and None not in (value.number, other.number):
+            raise UsageError(
+                "either factor could be the condition; put quotes around the one that is"
+            )
         elif value.number is not None and (other.weights is not None or value.weights is None):
             value = _scaled(other, value.number)
         elif other.number is not None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from bids_surfmap.dataset.names import safe_labels, stem, without
 from bids_surfmap.dataset.runs import Run
-from bids_surfmap.errors import BadDataError, UsageError
+from bids_surfmap.errors import BadDataError, MissingInputError, UsageError
 from bids_surfmap.stats.contrasts import UnknownNameError, parse_contrast
 from bids_surfmap.stats.design import ColumnSpace, Design
 from bids_surfmap.workflows.notes import collect_notes
@@ -56,7 +56,12 @@ def plan_contrasts(
                     f'--contrast "{name}={expression}": {error}. Write it like "a - b" or '
                     '"(a + b) / 2 - c".'
                 ) from error
-        if failures and not any(name in found for found in weights):
+        if not any(tasks):
+            raise MissingInputError(
+                f"--contrast {name} needs BOLD runs with events, and none is selected. Leave it "
+                "out, or choose other runs with --task."
+            )
+        if not any(name in found for found in weights):
             raise UsageError(f'--contrast "{name}={expression}": {failures[0]}. Use those names.')
         for failure in failures:
             log.warning("Contrast %s is left out: %s.", name, failure)

@@ -106,6 +106,7 @@ class Cortex:
                 "Mesh": self.settings.mesh_name,
                 "Anatomy": self.files.source,
                 "Fit": self._fit if self.files.surfaces else "midpoint",
+                "Align": self.settings.align,
                 **self.projection,
                 "SmoothingFWHM": self.settings.fwhm_mm,
                 **settings,

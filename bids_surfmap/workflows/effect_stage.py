@@ -7,7 +7,9 @@ import numpy as np
 from bids_surfmap.anatomy.hemisphere import HEMISPHERES
 from bids_surfmap.arrays import Array
 from bids_surfmap.dataset.names import stem, without
+from bids_surfmap.dataset.runs import Run
 from bids_surfmap.dataset.steps import Staging, fingerprint
+from bids_surfmap.errors import BadDataError
 from bids_surfmap.formats.gifti import read_map, write_map
 from bids_surfmap.formats.text import read_json
 from bids_surfmap.formats.volumes import stream_volumes
@@ -32,8 +34,12 @@ class EffectStage(Stage):
             hemi: cortex.func_path(task.entities, hemi, "stat-effect_statmap.func.gii", details)
             for hemi in HEMISPHERES
         }
-        stated = [read_json(path).get("Units") for path in task.runs[0].run.sidecars]
-        self._units = str(next(filter(None, reversed(stated)), "arbitrary"))
+        self._units, *others = {_units(plan.run) for plan in task.runs}
+        if others:
+            raise BadDataError(
+                f"{task.runs[0].run.path} and the maps of the other runs differ in their Units, "
+                "and cannot be averaged. Correct the sidecars."
+            )
         super().__init__(
             cortex.settings,
             cortex.folder,
@@ -87,3 +93,8 @@ class EffectStage(Stage):
             "The effect, with no threshold. A map that is all of one sign, or has a rim along "
             "the edge of the data, points to motion.",
         )
+
+
+def _units(run: Run) -> str:
+    stated = [read_json(path).get("Units") for path in run.sidecars]
+    return str(next(filter(None, reversed(stated)), "arbitrary"))

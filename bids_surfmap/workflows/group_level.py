@@ -1,19 +1,22 @@
 """The group level. It reads only the participants' derivatives and participants.tsv."""
 
 import logging
+from pathlib import Path
 
 from bids_surfmap.dataset.description import describe_output, simulation_notice
 from bids_surfmap.dataset.folders import subfolders, subject_labels
 from bids_surfmap.dataset.names import safe_labels, stem
 from bids_surfmap.dataset.participants import enrolled_labels
-from bids_surfmap.dataset.results import find_samples
-from bids_surfmap.errors import BadDataError
+from bids_surfmap.dataset.results import Sample, find_samples
+from bids_surfmap.dataset.steps import fingerprint
+from bids_surfmap.errors import BadDataError, UsageError
 from bids_surfmap.formats.files import write_text
 from bids_surfmap.report.page import Section, render_page
+from bids_surfmap.stats.contrasts import parse_contrast
 from bids_surfmap.workflows.group_stage import GroupStage
 from bids_surfmap.workflows.methods import write_methods
 from bids_surfmap.workflows.settings import Settings
-from bids_surfmap.workflows.stage import recorded_sections
+from bids_surfmap.workflows.stage import figures_of, recorded_sections, recorded_steps
 
 log = logging.getLogger(__name__)
 
@@ -22,6 +25,8 @@ def run_group_level(settings: Settings) -> None:
     root = settings.output_dir
     contrasts = list(safe_labels(name for name, _ in settings.contrast).values())
     samples = find_samples(settings, settings.mesh, contrasts)
+    for sample in samples:
+        _check_against_options(sample, settings)
     everyone = settings.participant_label or enrolled_labels(settings.bids_dir) + subject_labels(
         root
     )
@@ -54,10 +59,51 @@ def run_group_level(settings: Settings) -> None:
             log.info("%s is up to date", stage.title)
         if not settings.no_report:
             stage.run_drawing()
+    _discard_outdated(root)
     write_methods(root, sorted({member.label for sample in samples for member in sample.members}))
     if not settings.no_report or (root / "group.html").exists():
         _write_report(settings)
         log.info("Report: %s", root / "group.html")
+
+
+def _check_against_options(sample: Sample, settings: Settings) -> None:
+    """Options of the participant level do nothing here, so they must not contradict the maps."""
+    made, model = sample.settings, sample.settings.get("Model")
+    plain = Settings(bids_dir=settings.bids_dir, output_dir=settings.output_dir)
+    pairs: list[tuple[str, object, object]] = [
+        ("projection", settings.projection, made["Projection"])
+    ]
+    if isinstance(model, dict):
+        pairs += [("high_pass", settings.high_pass, model["HighPassHz"])]
+        pairs += [("confounds", sorted(settings.confounds), model["Confounds"])]
+        for name, expression in settings.contrast:
+            if safe_labels([name])[name] == sample.contrast:
+                try:
+                    asked: object = parse_contrast(expression, model["Weights"])
+                except UsageError:
+                    asked = expression
+                pairs.append(("contrast", asked, model["Weights"]))
+    for name, asked, found in pairs:
+        if getattr(settings, name) != getattr(plain, name) and asked != found:
+            raise UsageError(
+                f"--{name.replace('_', '-')} asks for {asked}, but {sample.members[0].maps['L']} was "
+                f"made with {found}. Run the participant level with it first, or leave it out."
+            )
+
+
+def _discard_outdated(root: Path) -> None:
+    """Results of earlier commands stay for as long as the participants' maps are the same."""
+    for step in [
+        step for folder in subfolders(root / "group") for step in recorded_steps(root, folder)
+    ]:
+        record = step.read()
+        maps = [root / name for name in record.get("Maps", [])]
+        if maps and not (
+            all(map(Path.is_file, maps)) and fingerprint(files=maps) == record["MapsFingerprint"]
+        ):
+            log.warning("%s was made from maps that have changed, and is removed.", step.path.stem)
+            figures_of(step).discard()
+            step.discard()
 
 
 def _write_report(settings: Settings) -> None:

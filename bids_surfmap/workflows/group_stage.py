@@ -137,6 +137,11 @@ class GroupStage(Stage):
         sidecar = self._sidecar(HEMISPHERES, result) | columns
         table = staging.file(self._results / f"{self.name}_clusters.tsv", sidecar)
         table.write_text(tsv_text(list(COLUMNS), [list(row.values()) for row in rows]))
+        maps = [path for member in sample.members for path in member.maps.values()]
+        staging.summary["Maps"] = [
+            path.relative_to(settings.output_dir).as_posix() for path in maps
+        ]
+        staging.summary["MapsFingerprint"] = fingerprint(files=maps)
         staging.summary["Listings"] = [peak_listing(rows, settings.cluster_p)]
         staging.summary["NullMaxZ"] = np.round(result.null_max_z[:20_000], 4).tolist()
         return self._facts(result)

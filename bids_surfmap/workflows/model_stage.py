@@ -40,6 +40,8 @@ def model_settings(settings: Settings, models: Sequence[RunModel]) -> dict[str, 
         "HRF": "spm",
         "Noise": "AR(1)",
         "HighPassHz": settings.high_pass,
+        "RepetitionTimeOption": settings.repetition_time,
+        "SliceTimeRefOption": settings.slice_time_ref,
         "Confounds": sorted({entry for model in models for entry in model.confounds}),
     }
 
@@ -112,6 +114,11 @@ class TaskFit:
         stages: Mapping[RunModel, tuple[SeriesStage, DesignStage]],
     ) -> None:
         self.cortex, self.task, self.stages = cortex, task, stages
+        # What the fit rests on whatever the mesh.
+        self.data = fingerprint(
+            files=[model.run.path for model in stages],
+            designs=[d.made_from for _, d in stages.values()],
+        )
         self.made_from = fingerprint(runs=[s.made_from for pair in stages.values() for s in pair])
 
     @cached_property
@@ -205,7 +212,7 @@ class ContrastStage(Stage):
             write_map(
                 staging.file(path, sidecar), values, hemi=hemi, name=f"{contrast.label} {stat}"
             )
-        staging.summary["Fit"] = self._fit.made_from
+        staging.summary |= {"Fit": self._fit.made_from, "Data": self._fit.data}
         runs = ", ".join(stem(without(model.run.entities, "sub")) for model in contrast.models)
         return {
             "Weights": ", ".join(f"{name}: {w:+g}" for name, w in contrast.weights.items()),

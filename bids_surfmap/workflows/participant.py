@@ -9,6 +9,7 @@ from pathlib import Path
 from bids_surfmap.dataset.description import simulation_notice
 from bids_surfmap.dataset.names import stem
 from bids_surfmap.dataset.study import Inputs
+from bids_surfmap.dataset.unfinished import clear_unfinished, mark_unfinished
 from bids_surfmap.formats.files import PARTIAL_PATTERN, write_text
 from bids_surfmap.report.page import render_page
 from bids_surfmap.workflows.cortex import Cortex
@@ -31,6 +32,7 @@ def run_participant(inputs: Inputs, settings: Settings) -> None:
     folder = settings.output_dir / name
     tasks = make_plan(inputs, settings)
     with _sole_writer(folder):
+        mark_unfinished(settings, inputs.label)
         finished = []
         for stage in stages(inputs, tasks, settings):
             if stage.is_due():
@@ -39,6 +41,7 @@ def run_participant(inputs: Inputs, settings: Settings) -> None:
             else:
                 log.info("%s: %s is up to date", name, stage.title)
             finished += [] if settings.no_report else [stage]
+        clear_unfinished(settings, inputs.label, {task.entities["task"] for task in tasks})
         # Only now, since an early stage's maps are drawn on a later one's surfaces.
         for stage in finished:
             stage.run_drawing()
@@ -93,17 +96,24 @@ def _bold_stages(cortex: Cortex, task: TaskPlan, regions: Regions) -> Iterator[S
     contrasts = {contrast.label: ContrastStage(fit, contrast) for contrast in task.contrasts}
     yield from contrasts.values()
     if not cortex.settings.dry_run:
-        _discard_outdated_contrasts(cortex, task, fit.made_from)
+        _discard_outdated_contrasts(cortex, fit)
     if regions.files and contrasts:
         effects = {label: stage.effect_paths for label, stage in contrasts.items()}
         yield RegionTableStage(regions, task.entities, list(contrasts.values()), effects=effects)
 
 
-def _discard_outdated_contrasts(cortex: Cortex, task: TaskPlan, fit: str) -> None:
+def _discard_outdated_contrasts(cortex: Cortex, fit: TaskFit) -> None:
     """Earlier contrasts of the same fit stay. Those of another would mislead the group level."""
-    prefix = f"{stem(task.entities, cortex.mesh)}_contrast-"
+    task = stem(fit.task.entities)
     for step in recorded_steps(cortex.settings.output_dir, cortex.folder):
-        if step.path.name.startswith(prefix) and step.read().get("Fit") != fit:
+        record, name = step.read(), step.path.name
+        if name.startswith(f"{task}_{stem(cortex.mesh)}_contrast-"):
+            outdated = record.get("Fit") != fit.made_from
+        else:  # On another mesh, only the images and designs are shared.
+            outdated = (
+                name.startswith(f"{task}_space-") and record.get("Data", fit.data) != fit.data
+            )
+        if outdated:
             log.warning(
                 "%s was made from other inputs or settings, and is removed.", step.path.stem
             )

@@ -8,7 +8,14 @@ from functools import partial
 from bids_surfmap.dataset.description import describe_output
 from bids_surfmap.dataset.results import list_names
 from bids_surfmap.dataset.study import Inputs, Study
-from bids_surfmap.errors import NothingSelectedError, NotPreprocessedError, SurfmapError, explain
+from bids_surfmap.dataset.unfinished import mark_unfinished
+from bids_surfmap.errors import (
+    NothingSelectedError,
+    NotPreprocessedError,
+    SurfmapError,
+    UsageError,
+    explain,
+)
 from bids_surfmap.progress import report_progress
 from bids_surfmap.workflows.methods import write_methods
 from bids_surfmap.workflows.participant import run_participant, stages
@@ -28,7 +35,11 @@ def run_participant_level(settings: Settings) -> None:
     if settings.dry_run:
         for inputs in ready:
             _print_plan(inputs, settings)
-    elif ready:
+    for label, failure in failures.items():
+        # A mistyped option says nothing against the results that are there.
+        if not settings.dry_run and not isinstance(failure, UsageError):
+            mark_unfinished(settings, label)
+    if ready and not settings.dry_run:
         describe_output(settings.output_dir, study.links)
         failures |= _run_all(ready, settings, alone=len(ready) + len(failures) == 1)
     finished = [inputs for inputs in ready if inputs.label not in failures]
@@ -69,12 +80,33 @@ def check_participants(
                 "--derivatives."
             )
         log.warning("%s.", cause)
+    if ready and not failures:
+        _warn_of_unmatched(ready, settings)
     if ready:
         for label, failure in failures.items():
             log.error("sub-%s: %s", label, failure)
     elif len(failures) > 1:
         _log_distinct(failures)
     return ready, failures
+
+
+def _warn_of_unmatched(ready: Sequence[Inputs], settings: Settings) -> None:
+    runs = [placed for inputs in ready for placed in inputs.runs]
+    for flag, wanted, found in (
+        ("--task", settings.task, {placed.run.entities["task"] for placed in runs}),
+        (
+            "--session-label",
+            settings.session_label,
+            {placed.run.entities.get("ses") for placed in runs},
+        ),
+        (
+            "--anat-session",
+            filter(None, [settings.anat_session]),
+            {p.anatomy.entities.get("ses") for p in runs},
+        ),
+    ):
+        if unmatched := [label for label in wanted if label not in found]:
+            log.warning("%s %s matches no file that is used.", flag, " ".join(unmatched))
 
 
 def _log_distinct(failures: Mapping[str, SurfmapError]) -> None:

@@ -1,6 +1,7 @@
 """Check one participant's files and work out the models, before any image is read."""
 
 import logging
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -57,7 +58,7 @@ def make_plan(inputs: Inputs, settings: Settings) -> list[TaskPlan]:
         key = comparable(without(placed.run.entities, "run")), placed.run.contrast
         tasks.setdefault(key, []).append(_plan_run(placed, settings))
     models = [[run.model for run in runs if run.model] for runs in tasks.values()]
-    contrasts = plan_contrasts(models, settings.contrast)
+    contrasts = plan_contrasts(models, settings.contrast if tasks else ())
     return [
         TaskPlan(without(runs[0].run.entities, "run"), runs, planned)
         for runs, planned in zip(tasks.values(), contrasts, strict=True)
@@ -123,7 +124,9 @@ def _plan_run(placed: Placed, settings: Settings) -> RunPlan:
 
 
 def _explain_no_events(run: Run, settings: Settings) -> None:
-    if run.entities["task"].lower().startswith("rest"):
+    if re.fullmatch(
+        r"(?i:rest(ing)?(state)?)([A-Z0-9].*|e[oc]|eyes.*|pre|post)?", run.entities["task"]
+    ):
         return
     cause = f"{stem(run.entities)} has no *_events.tsv under {settings.bids_dir}"
     way_out = (

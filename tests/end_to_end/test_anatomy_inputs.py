@@ -178,3 +178,37 @@ def test_two_pipelines_are_listed_but_our_own_output_is_no_input(study):
     study.succeed("participant", "--derivatives", other)
     save_json(other / "dataset_description.json", {"GeneratedBy": [{"Name": "bids-surfmap"}]})
     study.succeed()
+
+
+def test_another_sessions_surfaces_are_not_taken_to_be_in_register(study):
+    study.add_surfaces("sub-01_ses-a").add_surfaces("sub-01_ses-b", TURN)
+    study.add_run("sub-01_ses-b_task-x", affine=TURN @ GRID.affine)
+    study.run("participant", "--anat-session", "a").refused(66, "own session", "--align rigid")
+
+
+def test_a_filter_for_merged_scans_keeps_their_transform(study, tmp_path):
+    add_freesurfer(study.raw / "derivatives/freesurfer/sub-01", TURN)
+    save_itk(study.anat("sub-01", "from-fsnative_to-T1w_mode-image_xfm.txt"), TURN)
+    save_json(tmp_path / "f.json", {"t1w": {"run": [1, 2]}})
+    study.add_run().succeed("participant", "--bids-filter-file", tmp_path / "f.json")
+    study.assert_planted()
+
+
+def test_unrelated_freesurfer_folders_change_nothing(study, tmp_path):
+    study.add_people(1).succeed(out=tmp_path / "clean")
+    for hemi in "lr":
+        label = study.raw / f"derivatives/freesurfer/sub-01/label/{hemi}h.cortex.label"
+        prepared(label).write_text("#\n1\n5 0 0 0 0\n")
+    (study.raw / "derivatives/fastsurfer/sub-01").mkdir(parents=True)
+    study.succeed()
+    np.testing.assert_array_equal(study.effect(), study.effect(out=tmp_path / "clean"))
+    study.run(out=study.raw / "derivatives/freesurfer").refused(73, "another program's")
+
+
+def test_half_a_pair_of_gifti_surfaces_gives_way_to_freesurfers(study):
+    study.add_surfaces(matrix=TURN).add_run()
+    add_freesurfer(study.raw / "derivatives/freesurfer/sub-01", np.eye(4))
+    for path in study.preproc.rglob("*_pial.surf.gii"):
+        path.unlink()
+    study.succeed()
+    study.assert_planted()

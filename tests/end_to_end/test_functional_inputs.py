@@ -250,3 +250,32 @@ def test_a_failed_figure_loses_no_numbers(study):
     study.succeed("participant", "--fit", "midpoint", report=True)
     study.assert_planted()
     assert "could not be drawn" in (study.out / "sub-01.html").read_text()
+
+
+def test_extra_effect_maps_change_nothing(study):
+    for name, desc, value in (
+        (RUN, "", 1.0),
+        (RUN, "_desc-smoothed", 5.0),
+        (f"{RUN}_run-1", "", 4.0),
+    ):
+        path = study.preproc / f"sub-01/{name}_space-T1w_contrast-a_stat-effect{desc}_statmap.nii"
+        save_image(path, np.full(GRID.shape, value), GRID.affine)
+    study.succeed()
+    assert np.nanmax(study.effect()) == pytest.approx(1)
+    study.run("participant", "--contrast", "c=a").refused(66, "needs BOLD runs with events")
+
+
+def test_durations_in_milliseconds_and_times_in_minutes(study):
+    study.add_run(bold=planted_bold(), events=[(o, 1000 * d, n) for o, d, n in EVENTS])
+    study.run().refused(65, "events.tsv", "durations in seconds")
+    study.add_run(bold=planted_bold(), events=[(o / 60, d / 60, n) for o, d, n in EVENTS])
+    assert "in seconds?" in study.succeed().messages
+
+
+def test_a_run_may_have_no_outliers_but_a_mistyped_pattern_is_refused(study):
+    study.add_run().succeed("participant", "--confounds", "motion", "motion_outlier*")
+    study.run("participant", "--confounds", "tarns_*").refused(65, "tarns_*")
+    assert (
+        "--task typo matches no file"
+        in study.succeed("participant", "--task", "x", "typo").messages
+    )

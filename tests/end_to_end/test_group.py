@@ -37,6 +37,7 @@ def test_maps_and_table_agree_with_scipy_over_both_hemispheres(group):
     [
         (["--smooth-fwhm", "6"], "SmoothingFWHM"),
         (["--confounds", "none"], "Confounds"),
+        (["--slice-time-ref", "1"], "SliceTimeRef"),
         (["--contrast", "a=2*a"], "Weights"),
     ],
 )
@@ -79,3 +80,30 @@ def test_what_is_no_group(study):
     description = study.out / "dataset_description.json"
     save_json(description, json.loads(description.read_text()) | {"OutputFormatVersion": 99})
     study.run("group").refused(65, "format 99")
+
+
+def test_old_maps_of_a_failed_rerun_are_refused(group):
+    events = group.events("sub-02_task-x")
+    good = events.read_text()
+    events.write_text("onset\tduration\nsoon\t1\n")
+    group.run().refused(65)
+    group.run("group").refused(65, "last failed", "sub-02")
+    events.write_text(good)
+    group.succeed()
+    group.succeed("group")
+
+
+def test_results_of_changed_events_go_on_every_mesh_and_at_both_levels(group):
+    group.succeed("group")
+    for events in group.raw.rglob("*events.tsv"):
+        events.write_text(events.read_text().replace("\ta\n", "\tc\n"))
+    group.succeed("participant", "--mesh", "ld4")
+    group.succeed("group")
+    assert not list(group.out.rglob("*ld8_contrast*"))
+    assert len(list(group.out.rglob("*clusters.tsv"))) == 2
+
+
+def test_options_that_contradict_the_maps(group):
+    group.succeed("group", "--contrast", "a=1*a", "--confounds", "motion")
+    group.run("group", "--contrast", "a=a - b").refused(64, "--contrast", "{'a': 1.0}")
+    group.run("group", "--projection", "unmix").refused(64, "--projection", "ribbon")

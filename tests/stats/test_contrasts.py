@@ -15,7 +15,7 @@ NAMES = ["a", "b", "ab", "1", "2", "left", "left hand", "tap/left", "go-fast", "
         ("(a + b)/2 - ab", {"a": 0.5, "b": 0.5, "ab": -1}),
         ("1/4*a - -b*2", {"a": 0.25, "b": 2}),
         ("1 - 2", {"1": 1, "2": -1}),
-        ("2*1 - 0.5*2", {"1": 2, "2": -0.5}),
+        ("2*'1' - 0.5*2", {"1": 2, "2": -0.5}),
         ("(1 + 2)/2", {"1": 0.5, "2": 0.5}),
         ("left hand - left", {"left hand": 1, "left": -1}),
         ("tap/left/2 - go-fast", {"tap/left": 0.5, "go-fast": -1}),
@@ -31,6 +31,7 @@ def test_weights(expression, weights):
     "expression",
     [
         "a*b",
+        "2*1",
         "a/0",
         "a - a",
         "a +",
@@ -59,7 +60,7 @@ def test_a_name_that_is_also_a_difference_needs_quotes():
 @settings(derandomize=True, database=None)
 @given(st.dictionaries(st.sampled_from(NAMES), st.integers(-9, 9).filter(bool), min_size=1))
 def test_written_weights_are_read_back(weights):
-    assert parse_contrast(" + ".join(f"{w} * {n}" for n, w in weights.items()), NAMES) == weights
+    assert parse_contrast(" + ".join(f"{w}.0 * {n}" for n, w in weights.items()), NAMES) == weights
 
 
 @settings(derandomize=True, database=None, max_examples=500)
