@@ -209,7 +209,9 @@ class Study:
 
     def words(self, level, *options, out=None, report=False):
         quick = ["--nprocs", "1"] + ([] if report else ["--no-report"])
-        mesh = ["--mesh", "ld8"] if level == "participant" else []
+        mesh = (
+            ["--mesh", "ld8"] if level == "participant" and "--mesh-spheres" not in options else []
+        )
         return [str(word) for word in (self.raw, out or self.out, level, *quick, *mesh, *options)]
 
     def run(self, level="participant", *options, **keywords):

@@ -1,6 +1,7 @@
 """Put a hemisphere on the mesh that results are given on."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -22,17 +23,25 @@ class Sampling:
 
     source: Hemisphere
     output: Hemisphere
-    shares: Sparse
     interpolate: Sparse
+    spheres: tuple[Mesh, Mesh] | None = None
+
+    @cached_property
+    def conserve(self) -> Sparse:
+        """(output nodes, native vertices), for amounts such as area: their total is kept."""
+        return share_matrix(*self.spheres) if self.spheres else self.interpolate
+
+    @cached_property
+    def shares(self) -> Sparse:
+        if self.source is self.output:
+            return _keep(self.output)
+        return sparse.csr_array(
+            _keep(self.output) @ self.conserve @ _keep(self.source), dtype=np.float32
+        )
 
 
 def native_sampling(hemisphere: Hemisphere) -> Sampling:
-    return Sampling(
-        hemisphere,
-        hemisphere,
-        _keep(hemisphere),
-        sparse.eye_array(len(hemisphere.cortex), format="csr"),
-    )
+    return Sampling(hemisphere, hemisphere, sparse.eye_array(len(hemisphere.cortex), format="csr"))
 
 
 def standard_sampling(hemisphere: Hemisphere, sphere: Mesh, target: Mesh) -> Sampling:
@@ -47,10 +56,8 @@ def standard_sampling(hemisphere: Hemisphere, sphere: Mesh, target: Mesh) -> Sam
         cortex=interpolate @ hemisphere.cortex.astype(float) > 0.5,
         center=hemisphere.center and target.with_points(interpolate @ hemisphere.center.points),
     )
-    if target.n_vertices >= sphere.n_vertices:
-        return Sampling(output, output, _keep(output), interpolate)
-    shares = _keep(output) @ share_matrix(sphere, target) @ _keep(hemisphere)
-    return Sampling(hemisphere, output, sparse.csr_array(shares, dtype=np.float32), interpolate)
+    source = output if target.n_vertices >= sphere.n_vertices else hemisphere
+    return Sampling(source, output, interpolate, (sphere, target))
 
 
 def _keep(hemisphere: Hemisphere) -> Sparse:

@@ -40,7 +40,7 @@ GROUPS = {
                "[each condition against baseline]", values.contrast, "NAME=EXPRESSION", many=True),
         Option("smooth_fwhm", "total smoothing along the surface; the group level adds only what "
                "the participant level has not [0]", values.number(0, 100), "MM"),
-        Option("mesh", "mesh of the results: ldN, fsaverage5 or native "
+        Option("mesh", "mesh of the results: ldN, fsaverage5, fsaverage, fsLR or native "
                "[ld60; at the group level, the participants']", values.mesh, "MESH"),
         Option("demo", "simulate a small study in DIR, and run both levels on it",
                values.path, "DIR"),
@@ -58,6 +58,8 @@ GROUPS = {
                aliases=("--skip-bids-validator",)),
         Option("fs_subjects_dir", "FreeSurfer's subjects folder "
                "[sourcedata/freesurfer, or beside the derivatives]", values.path, "DIR"),
+        Option("templateflow_dir", "TemplateFlow's folder, for --mesh fsLR or fsaverage "
+               "[TEMPLATEFLOW_HOME, or its usual place]", values.path, "DIR"),
     ),
     "anatomy and projection": (
         Option("anatomy", "whose surfaces to use [auto: the subject's if possible]",
@@ -69,6 +71,13 @@ GROUPS = {
                values.number(-10, 10), "MM"),
         Option("align", "move the surfaces onto each run's mean image [auto: only runs with no "
                "space entity]", choices=("auto", "none", "rigid")),
+        Option("registration", "which sphere leads to the standard mesh [auto: the given one if "
+               "there is one]", choices=("auto", "given", "own")),
+        Option("mesh_spheres", "left and right spheres, in register with fsaverage, of another "
+               "mesh", values.path, "FILE", many=True),
+        Option("cifti", "also write the maps and series as dense CIFTI-2 files"),
+        Option("atlas", "annotations of the template, for region means and names of clusters "
+               "[fsaverage's, if FreeSurfer's folder has one]", values.path, "FILE", many=True),
         Option("projection", "how voxels become vertex values [ribbon]",
                choices=("ribbon", "separable", "kernel", "unmix", "segment", "normal", "sphere",
                         "nearest", "trilinear")),

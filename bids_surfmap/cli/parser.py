@@ -79,6 +79,8 @@ def parse_command(words: Sequence[str]) -> Command:
     elif level not in LEVELS:
         raise UnknownLevelError(f"{level!r} is not an analysis level. Use participant or group.")
 
+    if "mesh_spheres" in given and (len(given["mesh_spheres"]) != 2 or "mesh" in given):
+        parser.error("--mesh-spheres takes a left and a right sphere, in place of --mesh")
     if "shift_mm" in given and given.get("fit") != "shift":
         parser.error("--shift-mm goes with --fit shift")
     if "container" in given and "write_slurm" not in given:
@@ -90,7 +92,9 @@ def parse_command(words: Sequence[str]) -> Command:
 
     names = {field.name for field in fields(Settings)}
     chosen: dict[str, Any] = {"nprocs": granted_cpus(), "mem_mb": granted_memory_mb()} | {
-        name: tuple(dict.fromkeys(value)) if isinstance(value, list) else value
+        name: tuple(value if name == "mesh_spheres" else dict.fromkeys(value))
+        if isinstance(value, list)
+        else value
         for name, value in given.items()
         if name in names
     }

@@ -80,7 +80,9 @@ def write_slurm_script(command: Command) -> None:
         files = [
             path for name in given if name not in _NOT_PASSED_ON for path in _paths(given[name])
         ]
-        launcher = _in_container(given["container"], [*study.links.values(), *files], written)
+        launcher = _in_container(
+            given["container"], [*study.links.values(), *study.mesh.files, *files], written
+        )
     resources = {"--cpus-per-task": given.get("nprocs"), "--mem": given.get("mem_mb")}
     logs = settings.output_dir / "logs"
     script = _SCRIPT.format(
@@ -99,7 +101,7 @@ def write_slurm_script(command: Command) -> None:
     tested = [
         i for i in ready if any(placed.run.events or placed.run.contrast for placed in i.runs)
     ]
-    if len(tested) > 1 and settings.mesh_name != "native":
+    if len(tested) > 1 and not study.mesh.is_native:
         script += _GROUP_JOB
     else:
         log.warning(

@@ -57,10 +57,13 @@ def whole(low: int, high: int) -> Callable[[str], int]:
 
 def mesh(text: str) -> str:
     match = re.fullmatch(r"ld([1-9][0-9]{0,5})", text)
-    if text in ("native", "fsaverage5") or (match and int(match[1]) <= MAX_DIVISIONS):
+    if text in ("native", "fsaverage5", "fsaverage", "fsLR") or (
+        match and int(match[1]) <= MAX_DIVISIONS
+    ):
         return text
     raise argparse.ArgumentTypeError(
-        f"{text!r} is not a mesh; use ld1 to ld{MAX_DIVISIONS}, fsaverage5 or native"
+        f"{text!r} is not a mesh; use ld1 to ld{MAX_DIVISIONS}, fsaverage5, fsaverage, fsLR or "
+        "native"
     )
 
 

@@ -130,9 +130,8 @@ def _derivative_anatomies(label: str, pipelines: Sequence[Dataset], own: Path) -
     # Scans that were merged have lost the entities that the filter names, and leave no choice.
     if len(candidates) > 1:
         if not any(candidate.kept for candidate in candidates):
-            raise UsageError(
-                f'"t1w" in --bids-filter-file matches none of {", ".join(c.name for c in candidates)}. Correct it.'
-            )
+            names = ", ".join(candidate.name for candidate in candidates)
+            raise UsageError(f'"t1w" in --bids-filter-file matches none of {names}. Correct it.')
         candidates = [candidate for candidate in candidates if candidate.kept]
     ours = [candidate for candidate in candidates if candidate.path == own]
     has_surfaces = any(_is_native_surface(file) for c in ours for file in c.files)
@@ -162,8 +161,8 @@ def _matching_folder(
     fitting = [f for f in matching if f.session == (gifti.session or session)] or matching
     if len(fitting) > 1:
         raise BadDataError(
-            f"{gifti.name} could have come from {' or '.join(f.name for f in fitting)}. Choose with "
-            "--anat-session or --fs-subjects-dir."
+            f"{gifti.name} could have come from {' or '.join(f.name for f in fitting)}. Choose "
+            "with --anat-session or --fs-subjects-dir."
         )
     return fitting[0] if fitting else None
 

@@ -24,7 +24,7 @@ DEMO_NAME = "Simulated auditory and visual study (bids-surfmap demo)"
 _FILE = "dataset_description.json"
 _IGNORED = (
     "*.html", "layout_config.json", "logs/", "group/", "figures/", "log/",
-    "*.gii", "*_design.*", "*_statmap.*", "*_boldref.*",
+    "*.gii", "*_design.*", "*_statmap.*", "*.spec", "*.dscalar.nii", "*.dtseries.nii",
 )  # fmt: skip
 
 
@@ -86,7 +86,8 @@ def check_output_dir(root: Path, inputs: Iterable[Path]) -> None:
             and not any(root.glob("sub-*/log"))
         ):
             raise CannotWriteError(
-                f"{root} holds another program's subjects. Choose a folder of its own for the output."
+                f"{root} holds another program's subjects. Choose a folder of its own for the "
+                "output."
             )
         return
     description = read_description(root)

@@ -56,8 +56,8 @@ def _check_span(events: Events, last_volume_s: float, path: Path) -> None:
     ends = events.onsets_s + events.durations_s
     if (events.durations_s > 3 * last_volume_s).any():
         raise BadDataError(
-            f"{path}: an event lasts {events.durations_s.max():g} s, in a run of {last_volume_s:g} s. "
-            "Give durations in seconds."
+            f"{path}: an event lasts {events.durations_s.max():g} s, in a run of {last_volume_s:g} "
+            "s. Give durations in seconds."
         )
     if early := int((ends < -_RESPONSE_S).sum()):
         log.warning(

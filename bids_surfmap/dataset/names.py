@@ -72,14 +72,19 @@ def sidecar_path(path: Path) -> Path:
 
 
 def mesh_entities(mesh_name: str) -> dict[str, str]:
-    if mesh_name.startswith("ld"):
+    if mesh_name.startswith("ld") or mesh_name.isdigit():
         return {"space": "fsaverage", "den": mesh_name}
+    if mesh_name == "fsLR":
+        return {"space": "fsLR", "den": "32k"}
     return {"space": "fsnative" if mesh_name == "native" else mesh_name}
 
 
 def mesh_name_of(entities: Entities) -> str:
     space = entities.get("space", "")
-    return "native" if space == "fsnative" else entities.get("den", space)
+    if space in ("fsnative", "fsLR"):
+        return "native" if space == "fsnative" else space
+    templateflow = {"10k": "fsaverage5", "41k": "fsaverage6", "164k": "fsaverage"}
+    return templateflow.get(entities.get("den", ""), entities.get("den", space))
 
 
 def safe_labels(names: Iterable[str]) -> dict[str, str]:

@@ -31,7 +31,8 @@ def row_labels(table: Table) -> list[str]:
         label = text[4:] if text.lower().startswith("sub-") else text
         if not re.fullmatch(r"[a-zA-Z0-9+]+", label):
             raise BadDataError(
-                f"{table.path}, line {line}: '{text}' is not a participant_id. Write it like sub-01."
+                f"{table.path}, line {line}: '{text}' is not a participant_id. Write it like "
+                "sub-01."
             )
         if lines.setdefault(label, line) != line:
             raise BadDataError(

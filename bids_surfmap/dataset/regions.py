@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +11,9 @@ from bids_surfmap.arrays import Array
 from bids_surfmap.dataset.names import mesh_name_of, safe_labels
 from bids_surfmap.errors import BadDataError
 from bids_surfmap.formats.labels import Labels, read_labels, without_side
-from bids_surfmap.formats.template import standard_sphere
-from bids_surfmap.geometry.mesh import Mesh
+
+_TWINS = (("lh.", "rh."), ("hemi-L", "hemi-R"))
+_TEMPLATE_SIZES = {10_242: "fsaverage5", 40_962: "fsaverage6", 163_842: "fsaverage"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,23 @@ class RegionFile:
         return self.labels.names or (self.label,)
 
 
+def atlas_files(paths: Iterable[Path]) -> list[RegionFile]:
+    """Annotations of the template. One hemisphere's file brings its twin along."""
+    every = []
+    for path in paths:
+        twins = [
+            path.with_name(path.name.replace(a, b, 1))
+            for pair in _TWINS
+            for a, b in (pair, pair[::-1])
+        ]
+        every += [path, *(twin for twin in twins if twin.exists())]
+    files = region_files(dict.fromkeys(every), "")
+    return [
+        replace(f, mesh=f.mesh or _TEMPLATE_SIZES.get(len(f.labels.values), "output"))
+        for f in files
+    ]
+
+
 def region_files(paths: Iterable[Path], subject: str) -> list[RegionFile]:
     """Those that are this participant's, or nobody's in particular."""
     found: dict[tuple[str, str], RegionFile] = {}
@@ -38,7 +56,7 @@ def region_files(paths: Iterable[Path], subject: str) -> list[RegionFile]:
         in_freesurfer = path.parent.parent.name if path.parent.name == "label" else ""
         home = in_freesurfer or labels.subject or ""
         owners = re.findall(r"(?:^|_)sub-([a-zA-Z0-9+]+)", f"{path.name}_{home}")
-        if owners and owners[0] != subject:
+        if owners and subject and owners[0] != subject:
             continue
         name = next(
             (entities[k] for k in ("label", "seg", "desc") if k in entities),
@@ -62,12 +80,13 @@ def locate(file: RegionFile, meshes: Mapping[str, int]) -> tuple[Array, str]:
     sizes = {**meshes, "fsaverage5": 10_242}
     if file.mesh and re.fullmatch(r"ld[1-9]\d{0,2}", file.mesh):
         sizes[file.mesh] = 10 * int(file.mesh[2:]) ** 2 + 2
-    if file.mesh in ("fsaverage", "fsaverage6") and (
+    if file.mesh in {"fsaverage", "fsaverage6"} - set(meshes) and (
         len(values) > 10_242 or not file.labels.complete
     ):
         # The denser fsaverage meshes begin with the vertices of fsaverage5.
         return np.pad(values, (0, 10_242))[:10_242], "fsaverage5"
-    for name in [file.mesh] if file.mesh else sizes:
+    stated = list(meshes)[-1] if file.mesh == "output" else file.mesh
+    for name in [stated] if stated else sizes:
         if name in sizes and (
             len(values) == sizes[name] or (not file.labels.complete and len(values) < sizes[name])
         ):
@@ -79,14 +98,3 @@ def locate(file: RegionFile, meshes: Mapping[str, int]) -> tuple[Array, str]:
         f"({', '.join(f'{name}: {size} vertices' for name, size in sizes.items())}). Draw it on "
         "one of them, and keep the space and den entities in its name."
     )
-
-
-def sphere_of(mesh: str, hemi: str, native_sphere: Mesh | None, path: Path) -> Mesh:
-    if mesh != "native":
-        return standard_sphere(mesh, hemi)
-    if native_sphere is None:
-        raise BadDataError(
-            f"{path} is on a standard mesh, and the participant has no registered sphere. Give a "
-            "region on the native mesh."
-        )
-    return native_sphere

@@ -22,6 +22,7 @@ from bids_surfmap.dataset.names import (
 from bids_surfmap.dataset.selection import Selection
 from bids_surfmap.dataset.unfinished import is_unfinished
 from bids_surfmap.errors import BadDataError, MissingInputError, NothingSelectedError
+from bids_surfmap.formats.meshes import OutputMesh
 from bids_surfmap.formats.text import read_json
 
 log = logging.getLogger(__name__)
@@ -47,6 +48,20 @@ class Sample:
     contrast: str
     mesh: str
     members: Sequence[Member]
+
+    @property
+    def output_mesh(self) -> OutputMesh:
+        """A mesh that is not built in has its spheres beside each participant's surfaces."""
+        built_in = self.mesh.startswith("ld") or self.mesh == "fsaverage5"
+        return OutputMesh(
+            self.mesh, () if built_in else tuple(self.beside_surfaces("sphere.surf.gii"))
+        )
+
+    def beside_surfaces(self, ending: str) -> list[Path]:
+        surfaces = self.members[0].midthickness.values()
+        return [
+            path.with_name(path.name.replace("midthickness.surf.gii", ending)) for path in surfaces
+        ]
 
     @property
     def settings(self) -> Mapping[str, Any]:
@@ -106,8 +121,8 @@ def _sample(root: Path, task: Entities, contrast: str, mesh: str, labels: Sequen
         f"sub-{label}" for label in labels if is_unfinished(root, label, task["task"])
     ]:
         raise BadDataError(
-            f"The participant level last failed, or is still running, for {list_names(unfinished)} in "
-            f"{root}, so their maps may be out of date. Let it finish, or leave them out of "
+            f"The participant level last failed, or is still running, for {list_names(unfinished)} "
+            f"in {root}, so their maps may be out of date. Let it finish, or leave them out of "
             "--participant-label."
         )
     members = [_member(root, {"sub": label, **task}, contrast, mesh) for label in labels]

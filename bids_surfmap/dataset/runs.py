@@ -59,10 +59,10 @@ def find_runs(
         _explain_absence(label, [raw, *pipelines], selection)
     # A map of all runs together stands for those of the single runs.
     whole = {key for key, group in groups.items() if group[0][1].suffix == "statmap"}
-    for key, ((_, file), *_) in list(groups.items()):
+    for name, ((_, file), *_) in list(groups.items()):
         combined = comparable(without(_identity(file), "run")), file.entities.get("contrast")
         if "run" in file.entities and combined in whole:
-            del groups[key]
+            del groups[name]
     runs = [_versions(group, raw, selection) for group in groups.values()]
     return sorted(runs, key=lambda versions: natural_order(stem(versions[0].entities)))
 

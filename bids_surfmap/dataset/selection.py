@@ -21,6 +21,10 @@ class Selection:
     fs_subjects_dir: Path | None = None
     anatomy: str = "auto"
     align: str = "auto"
+    mesh: str | None = None
+    mesh_spheres: tuple[Path, ...] = ()
+    templateflow_dir: Path | None = None
+    atlas: tuple[Path, ...] = ()
 
     def wants(self, session: str | None, task: str | None) -> bool:
         return (not self.session_label or session in self.session_label) and (

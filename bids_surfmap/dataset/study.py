@@ -12,11 +12,13 @@ from bids_surfmap.dataset.folders import (
     subject_labels,
 )
 from bids_surfmap.dataset.index import index_dataset, read_filters
+from bids_surfmap.dataset.meshes import find_atlas, find_mesh
 from bids_surfmap.dataset.names import natural_order
 from bids_surfmap.dataset.routes import Route, given_route, route_by_alignment
 from bids_surfmap.dataset.runs import BOLD_SPACE, Run, find_runs
 from bids_surfmap.dataset.selection import Selection
 from bids_surfmap.errors import MissingInputError, NothingSelectedError, UsageError
+from bids_surfmap.formats.meshes import OutputMesh
 
 _PREFERRED_SPACES = ("T1w", BOLD_SPACE, "MNI152NLin2009cAsym", "MNI152NLin6Asym")
 # The template's surfaces lie within a few millimeters of the cortex in each of these.
@@ -40,6 +42,8 @@ class Inputs:
     label: str
     runs: Sequence[Placed]
     links: Mapping[str, Path]
+    mesh: OutputMesh
+    atlases: tuple[Path, ...]
     notes: Sequence[str] = ()
 
 
@@ -59,7 +63,10 @@ class Study:
         self._raw = datasets[selection.bids_dir]
         self._pipelines = [datasets[root] for root in roots]
         self._subjects_dirs = freesurfer_folders(selection, roots)
-        others = [*roots, *(folder for rank in self._subjects_dirs for folder in rank)]
+        subjects_dirs = [folder for rank in self._subjects_dirs for folder in rank]
+        self.mesh = find_mesh(selection, subjects_dirs)
+        self._atlases = selection.atlas or find_atlas(subjects_dirs)
+        others = [*roots, *subjects_dirs]
         self.links = link_names(selection.bids_dir, others)
 
     def inputs(self, label: str) -> Inputs:
@@ -80,7 +87,9 @@ class Study:
             try:
                 anatomies = [self._own_anatomy(versions[0]) for versions in runs]
                 placed = list(map(self._on_subject, runs, anatomies))
-                return Inputs(label, placed, self.links, _unmoved_freesurfer(placed))
+                return Inputs(
+                    label, placed, self.links, self.mesh, self._atlases, _unmoved_freesurfer(placed)
+                )
             except MissingInputError as error:
                 if (
                     choice == "subject"
@@ -93,7 +102,14 @@ class Study:
         template = AnatomyFiles(
             {"sub": label}, template_cortex=template_cortex(self._subjects_dirs)
         )
-        return Inputs(label, [self._on_template(run, template) for run in runs], self.links, notes)
+        return Inputs(
+            label,
+            [self._on_template(run, template) for run in runs],
+            self.links,
+            self.mesh,
+            self._atlases,
+            notes,
+        )
 
     def _own_anatomy(self, run: Run) -> tuple[AnatomyFiles, bool] | None:
         return find_anatomy(run, self._pipelines, self._subjects_dirs, self._selection.anat_session)
@@ -121,7 +137,8 @@ class Study:
         if apart and first.space == "T1w":
             raise MissingInputError(
                 f"{first.path} lies in the T1w space of its own session, and "
-                f"{anatomy.surfaces['L'].white} in another's. Pass --align rigid to move the surfaces."
+                f"{anatomy.surfaces['L'].white} in another's. Pass --align rigid to move the "
+                "surfaces."
             )
         raise MissingInputError(
             f"{first.path} is in space {first.space}, and no from-{first.space}_to-T1w transform "

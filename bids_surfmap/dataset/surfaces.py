@@ -12,6 +12,7 @@ from bids_surfmap.anatomy.tissue import TissueMap, classify_tissue, gray_probabi
 from bids_surfmap.arrays import Array
 from bids_surfmap.dataset.anatomy import AnatomyFiles, SurfaceFiles
 from bids_surfmap.errors import BadDataError
+from bids_surfmap.formats.files import reading
 from bids_surfmap.formats.freesurfer import conformed_volume, read_label_vertices
 from bids_surfmap.formats.surfaces import read_sphere, read_surface, read_vertex_mask
 from bids_surfmap.formats.template import load_template
@@ -26,19 +27,18 @@ def anatomy_paths(files: AnatomyFiles) -> list[Path]:
     """Every file that `load_hemisphere` may read."""
     paths: list[Path | None] = []
     for surfaces in files.surfaces.values():
-        paths += [surfaces.white, surfaces.pial, surfaces.sphere, surfaces.cortex]
+        paths += [surfaces.white, surfaces.pial, surfaces.cortex]
         if _is_freesurfer(surfaces):
             paths.append(conformed_volume(surfaces.white.parent.parent))
             paths.append(files.fsnative_to_t1w.path if files.fsnative_to_t1w else None)
     return list(dict.fromkeys(filter(None, [*paths, *files.template_cortex.values()])))
 
 
-def load_hemisphere(files: AnatomyFiles, hemi: str) -> tuple[Hemisphere, Mesh | None]:
-    """The hemisphere, and its registered sphere if it has one."""
+def load_hemisphere(files: AnatomyFiles, hemi: str) -> Hemisphere:
     template = load_template(hemi)
     if not files.surfaces:
         white, pial = template.anatomy.white, template.anatomy.pial
-        return Hemisphere(white, pial, _template_cortex(files, hemi)), template.sphere
+        return Hemisphere(white, pial, _template_cortex(files, hemi))
 
     surfaces = files.surfaces[hemi]
     white, pial = read_surface(surfaces.white), read_surface(surfaces.pial)
@@ -49,31 +49,37 @@ def load_hemisphere(files: AnatomyFiles, hemi: str) -> tuple[Hemisphere, Mesh | 
             f"{surfaces.white} and {surfaces.pial} do not match: {error}. Give the white and pial "
             "surfaces of one reconstruction."
         ) from error
-    sphere = _registered_sphere(surfaces, white)
     if surfaces.cortex:
         cortex = read_vertex_mask(surfaces.cortex, white.n_vertices)
     else:
         cortex = cortex_from_thickness(white, lengths(pial.points - white.points), grow_rings=2)
-        if sphere:
-            carried = interpolation_matrix(template.sphere, sphere) @ _template_cortex(files, hemi)
-            cortex &= carried > 0.5
     if not cortex.any():
         raise BadDataError(f"{surfaces.cortex or surfaces.white} leaves no cortex. Replace it.")
 
     hemisphere = Hemisphere(white, pial, cortex)
     if _is_freesurfer(surfaces) and files.fsnative_to_t1w:
         hemisphere = hemisphere.moved(partial(map_points, files.fsnative_to_t1w))
-    return hemisphere, sphere
+    return hemisphere
 
 
-def medial_wall_basis(files: AnatomyFiles) -> str:
-    """In words, where `load_hemisphere` takes the medial wall from."""
+def with_template_wall(files: AnatomyFiles, hemi: str, cortex: Array, sphere: Mesh) -> Array:
+    """Where no label gives the wall, the template's joins the one that thickness shows."""
+    if files.surfaces[hemi].cortex:
+        return cortex
+    carried = interpolation_matrix(load_template(hemi).sphere, sphere) @ _template_cortex(
+        files, hemi
+    )
+    return np.asarray(cortex & (carried > 0.5))
+
+
+def medial_wall_basis(files: AnatomyFiles, *, registered: bool) -> str:
+    """In words, where the medial wall comes from."""
     left = files.surfaces.get("L")
     if left and left.cortex:
         return "the subject's cortex label"
     own = "the subject's largest patch thinner than 1 mm"
     template = "fsaverage's cortex label" if files.template_cortex else "the template's thickness"
-    return template if left is None else f"{own}, and {template}" if left.sphere else own
+    return template if left is None else f"{own}, and {template}" if registered else own
 
 
 def load_anatomical_image(files: AnatomyFiles) -> tuple[Array, Grid] | None:
@@ -129,15 +135,17 @@ def _is_freesurfer(surfaces: SurfaceFiles) -> bool:
     return surfaces.white.suffix != ".gii"
 
 
-def _registered_sphere(surfaces: SurfaceFiles, white: Mesh) -> Mesh | None:
-    if surfaces.sphere is None:
-        return None
+def load_sphere(files: AnatomyFiles, hemi: str, white: Mesh) -> Mesh:
+    surfaces = files.surfaces[hemi]
+    assert surfaces.sphere is not None
     sphere = read_sphere(surfaces.sphere)
     if not same_triangles(sphere, white):
         raise BadDataError(
             f"{surfaces.sphere} ({sphere.n_vertices} vertices) does not have the triangles of "
             f"{surfaces.white} ({white.n_vertices}). Give the sphere of the same reconstruction."
         )
+    with reading(surfaces.sphere, "sphere"):
+        interpolation_matrix(sphere, load_template(hemi).sphere)  # Refuses one with holes.
     return white.with_points(sphere.points)
 
 

@@ -4,7 +4,8 @@ Series are written and read one array at a time, because nibabel holds a whole f
 several times over.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from colorsys import hsv_to_rgb
 from html import escape
 from pathlib import Path
 from typing import IO, Any
@@ -26,6 +27,7 @@ _SURFACE_TYPES = {
     "pial": {"GeometricType": "Anatomical", "AnatomicalStructureSecondary": "Pial"},
     "midthickness": {"GeometricType": "Anatomical", "AnatomicalStructureSecondary": "MidThickness"},
     "inflated": {"GeometricType": "Inflated"},
+    "flat": {"GeometricType": "Flat"},
     "sphere": {"GeometricType": "Spherical"},
 }
 _IDENTITY_TRANSFORM = (
@@ -65,7 +67,7 @@ def read_map(path: Path) -> Array:
 
 
 def stream_series(path: Path) -> Iterator[Array]:
-    """Each time point of a file from `write_series`, as (vertices,) float32."""
+    """Each time point of a file that we wrote, as (vertices,) float32."""
     # That writer puts each array on a line. An XML parser would take five times as long.
     with reading(path, "GIFTI time series"), path.open("rb", buffering=1 << 22) as file:
         for line in file:
@@ -95,6 +97,21 @@ def write_map(path: Path, values: Array, *, hemi: str, name: str, intent: str = 
         file.write(b"</GIFTI>\n")
 
 
+def write_labels(path: Path, values: Array, names: Sequence[str], *, hemi: str) -> None:
+    """`values` are 0 for no region, and else 1 + an index into `names`."""
+    entries = []
+    for key, name in enumerate(["???", *names]):
+        red, green, blue = hsv_to_rgb(
+            key * 0.618 % 1, 0.65, 0.9
+        )  # Golden steps keep neighbors apart.
+        color = f'Red="{red:.3f}" Green="{green:.3f}" Blue="{blue:.3f}" Alpha="{min(key, 1)}"'
+        entries.append(f'<Label Key="{key}" {color}>{escape(name)}</Label>')
+    with path.open("wb") as file:
+        _begin(file, hemi, 1, {}, "".join(entries))
+        _write_array(file, values.astype("<i4"), "LABEL", {"Name": "regions"})
+        file.write(b"</GIFTI>\n")
+
+
 def write_series(
     path: Path, volumes: Iterable[Array], *, hemi: str, n_volumes: int, tr_s: float | None
 ) -> None:
@@ -108,11 +125,14 @@ def write_series(
         file.write(b"</GIFTI>\n")
 
 
-def _begin(file: IO[bytes], hemi: str, n_arrays: int, about: Mapping[str, str]) -> None:
+def _begin(
+    file: IO[bytes], hemi: str, n_arrays: int, about: Mapping[str, str], labels: str = ""
+) -> None:
     metadata = _metadata({"AnatomicalStructurePrimary": _STRUCTURES[hemi], **about})
     file.write(
         '<?xml version="1.0" encoding="UTF-8"?>\n'
-        f'<GIFTI Version="1.0" NumberOfDataArrays="{n_arrays}">\n{metadata}<LabelTable/>\n'.encode()
+        f'<GIFTI Version="1.0" NumberOfDataArrays="{n_arrays}">\n{metadata}'
+        f"<LabelTable>{labels}</LabelTable>\n".encode()
     )
 
 

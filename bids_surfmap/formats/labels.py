@@ -93,5 +93,7 @@ def _side(path: Path, structure: str) -> str:
 
 
 def without_side(name: str) -> str:
-    """A file's name up to its extension, less the mark of its hemisphere."""
-    return _SIDE.sub("_", name, count=1).split(".")[0].strip("_")
+    """A file's name, less its extension and the mark of its hemisphere."""
+    return _SIDE.sub("_", re.sub(r"(\.(label|shape|func|annot|gii))+$", ".", name), count=1).strip(
+        "_."
+    )

@@ -1,4 +1,4 @@
-"""The fsaverage5 template that nilearn ships, and the standard meshes."""
+"""The fsaverage5 template that nilearn ships, and registration to it."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -7,15 +7,18 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_surfmap.anatomy.hemisphere import Hemisphere
+from bids_surfmap.anatomy.hemisphere import HEMISPHERES, Hemisphere, paired_surfaces
 from bids_surfmap.anatomy.medial_wall import cortex_from_thickness
+from bids_surfmap.anatomy.registration import Folding, register_folding
 from bids_surfmap.arrays import Array
+from bids_surfmap.errors import UsageError
 from bids_surfmap.formats.gifti import read_gifti_surface, read_map
 from bids_surfmap.formats.surfaces import read_sphere
 from bids_surfmap.geometry.grid import apply_affine
-from bids_surfmap.geometry.icosahedron import icosahedral_sphere
-from bids_surfmap.geometry.mesh import Mesh
-from bids_surfmap.geometry.sphere import interpolation_matrix
+from bids_surfmap.geometry.inflation import inflate
+from bids_surfmap.geometry.mesh import Mesh, lengths, triangle_normals
+from bids_surfmap.geometry.shape import mean_curvature
+from bids_surfmap.geometry.spherical_map import map_to_sphere, require_sphere_topology
 
 # FreeSurfer's published affine from fsaverage's own space.
 MNI305_TO_MNI152 = np.array(
@@ -36,6 +39,11 @@ class Template:
     sphere: Mesh
     inflated: Mesh
     sulcal_depth: Array
+    curvature: Array
+
+    @property
+    def folding(self) -> Folding:
+        return Folding(self.sphere, self.sulcal_depth, self.curvature, self.anatomy.cortex)
 
 
 @cache
@@ -47,32 +55,32 @@ def load_template(hemi: str) -> Template:
         anatomy=Hemisphere(white, pial, cortex).moved(lambda p: apply_affine(MNI305_TO_MNI152, p)),
         sphere=read_sphere(_template_file("sphere", hemi)),
         inflated=read_gifti_surface(_template_file("infl", hemi)),
+        curvature=read_map(_template_file("curv", hemi)),
         sulcal_depth=read_map(_template_file("sulc", hemi)),
     )
 
 
 @cache
-def standard_sphere(mesh_name: str, hemi: str) -> Mesh:
-    """The sphere of `ldN` or `fsaverage5`, in register with fsaverage."""
-    if mesh_name == "fsaverage5":
-        return load_template(hemi).sphere
-    return icosahedral_sphere(int(mesh_name.removeprefix("ld")))
+def template_flat(hemi: str) -> Mesh:
+    """FreeSurfer's cuts of the template, in the plane z = 0, with triangles facing +z."""
+    flat = read_gifti_surface(_template_file("flat", hemi))
+    mirror = np.sign(np.median(triangle_normals(flat)[:, 2]))
+    return flat.with_points(flat.points * (mirror, 1, 0))
 
 
-@cache
-def inflated_template(mesh_name: str, hemi: str) -> tuple[Mesh, Array]:
-    """The template's inflated surface and sulcal depth on a standard mesh."""
-    template, sphere = load_template(hemi), standard_sphere(mesh_name, hemi)
-    interpolate = interpolation_matrix(template.sphere, sphere)
-    inflated = sphere.with_points(interpolate @ template.inflated.points)
-    return inflated, interpolate @ template.sulcal_depth
+def register_surface(white: Mesh, pial: Mesh, *, hemi: str) -> Mesh:
+    """The sphere of a hemisphere, "L" or "R", in register with fsaverage, from its folds alone.
 
-
-def template_midthickness(mesh_name: str, hemi: str) -> Mesh:
-    """In MNI152, on a standard mesh."""
-    template, sphere = load_template(hemi), standard_sphere(mesh_name, hemi)
-    interpolate = interpolation_matrix(template.sphere, sphere)
-    return sphere.with_points(interpolate @ template.anatomy.midthickness.points)
+    Pial serves only to find the medial wall, where it touches white.
+    """
+    if hemi not in HEMISPHERES:
+        raise UsageError(f'the hemisphere must be "L" or "R", not {hemi!r}')
+    white, pial = paired_surfaces(white, pial)
+    require_sphere_topology(white)
+    inflated, depth = inflate(white)
+    cortex = cortex_from_thickness(white, lengths(pial.points - white.points), grow_rings=2)
+    folding = Folding(map_to_sphere(white, inflated), depth, mean_curvature(white), cortex)
+    return register_folding(white, folding, load_template(hemi).folding)
 
 
 def _template_file(name: str, hemi: str) -> Path:

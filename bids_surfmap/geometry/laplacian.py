@@ -26,7 +26,7 @@ def edge_conductances(mesh: Mesh) -> Sparse:
     _flip_to_delaunay(triangles, sides, _twin_sides(mesh))
 
     start, end = triangles[:, [1, 2, 0]].ravel(), triangles[:, [2, 0, 1]].ravel()
-    halves = np.where(start == end, 0, _cotangents(sides).ravel() / 2)
+    halves = np.where(start == end, 0, cotangents(sides).ravel() / 2)
     one_way = sparse.csr_array((halves, (start, end)), shape=(mesh.n_vertices,) * 2)
     weights = one_way + one_way.T
     weights.data = np.maximum(weights.data, 0)  # An open mesh's rim cannot be flipped.
@@ -45,7 +45,7 @@ def _twin_sides(mesh: Mesh) -> Array:
     return np.where(mutual, twins, -1)
 
 
-def _cotangents(sides: Array) -> Array:
+def cotangents(sides: Array) -> Array:
     squares = sides**2
     total = squares.sum(axis=1, keepdims=True)
     four_areas = np.sqrt(np.maximum(total**2 - 2 * (squares**2).sum(axis=1, keepdims=True), 1e-30))

@@ -10,6 +10,7 @@ from bids_surfmap.geometry.icosahedron import SPHERE_RADIUS_MM
 from bids_surfmap.geometry.mesh import Mesh, lengths, side_lengths, triangle_areas, unit
 from bids_surfmap.threads import chunks
 
+_MOST_STRAYS = 100
 _ROUNDNESS_TOLERANCE = 0.05
 _SAMPLES_PER_NODE_SPACING = 2.5
 
@@ -35,7 +36,9 @@ def interpolation_matrix(source: Mesh, target: Mesh) -> Sparse:
     weights = np.zeros((len(rays), 3))
     pending = np.arange(len(rays))
     # The nearest center is usually the right triangle; slivers need a wider search.
-    for n_candidates in (2, 8, 64, 1024):
+    for n_candidates in (2, 8, 64, 1024, len(corners)):
+        if n_candidates > 1024 and len(pending) > _MOST_STRAYS:
+            break
         ranks = np.arange(1, min(n_candidates, len(corners)) + 1)
         for part in chunks(len(pending), 200_000 // n_candidates):
             nodes = pending[part]

@@ -8,7 +8,7 @@ from scipy import sparse
 from bids_surfmap.arrays import Array, Sparse
 from bids_surfmap.errors import BadDataError
 from bids_surfmap.geometry.grid import Grid
-from bids_surfmap.projection.product import in_blocks, multiply
+from bids_surfmap.projection.product import compact, in_blocks, multiply
 from bids_surfmap.projection.reductions import reduce_rows
 
 
@@ -39,12 +39,11 @@ class Weights:
 
     def operator(self, voxels: Array, usable: Array) -> "Operator":
         """The operator on the values of `voxels`, of which only the `usable` carry weight."""
-        matrix = self.matrix[:, voxels]
+        matrix = compact(self.matrix[:, voxels])
         matrix.data *= usable[matrix.indices]
         matrix.eliminate_zeros()  # A stored zero would let NaN through.
         sums = matrix.sum(axis=1, dtype=np.float64)
         scales = (1 / sums.clip(1e-30)).astype(np.float32)
-        matrix.data = matrix.data.astype(np.float32, copy=False)
         matrix.data *= np.repeat(scales, np.diff(matrix.indptr))
         coverage = np.divide(sums, self.totals, out=np.zeros(len(sums)), where=sums > 0)
         return Operator(matrix, coverage.clip(max=1).astype(np.float32), self.reduce)

@@ -3,47 +3,48 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy import sparse
 
 from bids_surfmap.arrays import Array, Sparse
 from bids_surfmap.compiled import compiled
+from bids_surfmap.projection.lanes import LANES, load, repeat, store
 from bids_surfmap.threads import chunks
-
-# Volumes taken at once. Known at compile time, it lets each row's sum stay in vector registers.
-LANES = 32
 
 
 def multiply(matrix: Sparse, values: Array) -> Array:
-    """CSR float32 (rows, columns) times (columns, ...), as float32."""
+    """A `compact` (rows, columns) times (columns, ...), as float32."""
     if values.shape[1:] != (LANES,):
         return np.asarray(matrix @ np.ascontiguousarray(values, np.float32))
     product = np.empty((matrix.shape[0], LANES), np.float32)
-    starts, columns = (
-        a.astype(np.int32, copy=False).view(np.uint32) for a in (matrix.indptr, matrix.indices)
-    )
-    _multiply(
-        starts,
-        columns,
-        matrix.data,
-        np.require(values, np.float32, ["C", "W"]).reshape(-1),
-        product.reshape(-1),
-    )
+    block = np.require(values, np.float32, ["C", "W"])
+    _multiply(matrix.indptr, matrix.indices, matrix.data, block, product)
     return product
+
+
+def compact(matrix: Sparse) -> Sparse:
+    """As CSR with float32 values and int32 indices, which is what the compiled loops take."""
+    matrix = sparse.csr_array(matrix, dtype=np.float32)
+    matrix.indptr, matrix.indices = (
+        a.astype(np.int32, copy=False) for a in (matrix.indptr, matrix.indices)
+    )
+    return matrix
 
 
 def in_blocks(function: Callable[[Array], Array], values: Array) -> Array:
     """Apply a function of (n, LANES) to (n, t). A column's result does not depend on its block."""
-    results = None
+    results = np.empty((0, 0), np.float32)
     for part in chunks(values.shape[1], LANES):
         block = function(padded(values[:, part]))
-        results = (
-            np.empty((len(block), values.shape[1]), np.float32) if results is None else results
-        )
-        results[:, part] = block[:, : part.stop - part.start]
-    return np.asarray(results)
+        if part.start == 0:
+            results = np.empty((values.shape[1], len(block)), np.float32)
+        results[part] = transposed(block)[: part.stop - part.start]
+    return results.T
 
 
 def padded(values: Array) -> Array:
     """(n, at most LANES) as contiguous (n, LANES) float32."""
+    if values.shape[1] == LANES and values.flags.f_contiguous and values.dtype == np.float32:
+        return transposed(values.T)
     if values.shape[1] == LANES:
         return np.ascontiguousarray(values, np.float32)
     block = np.zeros((len(values), LANES), np.float32)
@@ -70,13 +71,8 @@ def _transpose(block: Array, result: Array) -> None:
 
 @compiled
 def _multiply(starts: Array, columns: Array, weights: Array, values: Array, product: Array) -> None:
-    total = np.empty(LANES, np.float32)
     for row in range(len(starts) - 1):
-        for k in range(LANES):
-            total[k] = 0
+        total = repeat(0)
         for entry in range(starts[row], starts[row + 1]):
-            weight, first = weights[entry], np.uint64(columns[entry]) * np.uint64(LANES)
-            for k in range(LANES):
-                total[k] += weight * values[first + np.uint64(k)]
-        for k in range(LANES):
-            product[np.uint64(row * LANES + k)] = total[k]
+            total = total + repeat(weights[entry]) * load(values, columns[entry])
+        store(product, row, total)

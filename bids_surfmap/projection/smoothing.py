@@ -13,11 +13,12 @@ from bids_surfmap.compiled import compiled
 from bids_surfmap.errors import BadDataError, UsageError
 from bids_surfmap.geometry.laplacian import edge_conductances
 from bids_surfmap.geometry.mesh import Mesh
-from bids_surfmap.projection.product import LANES, in_blocks
+from bids_surfmap.projection.lanes import load, repeat, store
+from bids_surfmap.projection.product import compact, in_blocks
 
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 
-_TOLERANCE = 1e-4
+_TOLERANCE = 2e-4
 # The fastest vertex sets the number of steps, so the few in collapsed triangles are slowed.
 _RATE_PERCENTILE = 99
 
@@ -52,10 +53,12 @@ class Smoother:
         fastest = np.percentile((outflow / areas)[outflow > 0], _RATE_PERCENTILE)
         # Scaled like this, the eigenvalues of I + L / fastest lie between -1 and 1.
         rates = sparse.csr_array(weights / np.maximum(areas * fastest, outflow)[:, None])
-        # Neighbors that are near in memory halve the time.
+        # Numbered like this, neighbors are at most a bandwidth apart.
         order = reverse_cuthill_mckee(rates, symmetric_mode=True)
         self._vertices, rates = self._vertices[order], rates[order][:, order]
-        self._rates = sparse.csr_array(rates, dtype=np.float32)
+        self._rates = compact(rates)
+        pairs = rates.tocoo()
+        self._bandwidth = int(np.abs(pairs.row - pairs.col).max())
         self._series = _exponential_series(fastest * (fwhm_mm / FWHM_PER_SIGMA) ** 2 / 2)
 
     def __call__(self, values: Array) -> Array:
@@ -64,22 +67,31 @@ class Smoother:
             return np.where(
                 self._valid.reshape(-1, *[1] * (values.ndim - 1)), values, np.nan
             ).astype(np.float32, copy=False)
-        start = np.ascontiguousarray(values[self._vertices], np.float32)
-        current, previous, total = start.copy(), start.copy(), np.zeros_like(start)
-        starts, others = (a.astype(np.uint32) for a in (self._rates.indptr, self._rates.indices))
-        # Each term is kept with its change from the start, so that a baseline is never rounded.
-        for order, coefficient in enumerate(self._series[1:], start=1):
-            gain = np.float32(min(order, 2))
-            if values.ndim == 1:
-                flow = self._rates @ current - (self._rates @ np.ones_like(current)) * current
-                previous = 2 * current - previous + gain * flow
-                total += coefficient * (previous - start)
-            else:
-                flat = (block.reshape(-1) for block in (current, previous, start, total))
-                _next_term(starts, others, self._rates.data, gain, coefficient, *flat)
-            current, previous = previous, current
+        start = values.take(self._vertices, axis=0).astype(np.float32, copy=False)
+        # A constant passes through unchanged, so taking one out keeps it from being rounded.
+        level = start[len(start) // 2].copy()
+        current = start - level
+        previous, total = current.copy(), self._series[0] * current
+        rates = self._rates
+        if values.ndim == 1:
+            outflow = rates.sum(axis=1)
+            for order, coefficient in enumerate(self._series[1:], start=1):
+                flow = rates @ current - outflow * current
+                current, previous = 2 * current - previous + min(order, 2) * flow, current
+                total += coefficient * current
+        else:
+            _sum_series(
+                rates.indptr,
+                rates.indices,
+                rates.data,
+                self._series,
+                self._bandwidth,
+                current,
+                previous,
+                total,
+            )
         smoothed = np.full(values.shape, np.nan, np.float32)
-        smoothed[self._vertices] = start + total
+        smoothed[self._vertices] = total + level
         return smoothed
 
 
@@ -92,26 +104,25 @@ def _exponential_series(reach: float) -> Array:
 
 
 @compiled
-def _next_term(
-    starts: Array, others: Array, rates: Array, gain: np.float32, coefficient: np.float32,
-    current: Array, previous: Array, start: Array, total: Array,
+def _sum_series(
+    starts: Array, others: Array, rates: Array, series: Array, bandwidth: int,
+    even: Array, odd: Array, total: Array,
 ) -> None:  # fmt: skip
-    """Overwrite `previous` with the next Chebyshev term, and add its part to `total`."""
-    flow = np.empty(LANES, np.float32)
-    for i in range(len(starts) - 1):
-        own = np.uint64(i * LANES)
-        for k in range(LANES):
-            flow[k] = 0
-        for edge in range(starts[i], starts[i + 1]):
-            rate, other = rates[edge], np.uint64(others[edge]) * np.uint64(LANES)
-            for k in range(LANES):
-                flow[k] += rate * (current[other + np.uint64(k)] - current[own + np.uint64(k)])
-        for k in range(LANES):
-            at = own + np.uint64(k)
-            flow[k] = current[at] + (current[at] - previous[at] + gain * flow[k])
-        for k in range(LANES):
-            previous[own + np.uint64(k)] = flow[k]
-        for k in range(LANES):
-            flow[k] = coefficient * (flow[k] - start[own + np.uint64(k)])
-        for k in range(LANES):
-            total[own + np.uint64(k)] += flow[k]
+    """Add the Chebyshev terms to `total`. Each overwrites the one before the last.
+
+    All terms sweep the vertices together, each a bandwidth behind the one that it needs, so that
+    what they share stays in the cache.
+    """
+    n = len(total)
+    for front in range(0, n + len(series) * bandwidth, bandwidth):
+        for order in range(1, len(series)):
+            current, previous = (even, odd) if order % 2 else (odd, even)
+            gain, coefficient = repeat(min(order, 2)), repeat(series[order])
+            first = front - order * bandwidth
+            for i in range(max(first, 0), min(first + bandwidth, n)):
+                own, flow = load(current, i), repeat(0)
+                for edge in range(starts[i], starts[i + 1]):
+                    flow = flow + repeat(rates[edge]) * (load(current, others[edge]) - own)
+                term = own + (own - load(previous, i) + gain * flow)
+                store(previous, i, term)
+                store(total, i, load(total, i) + coefficient * term)

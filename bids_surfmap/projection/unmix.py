@@ -20,7 +20,7 @@ from bids_surfmap.geometry.mesh import Mesh
 from bids_surfmap.geometry.patches import Patches, rows_to_one
 from bids_surfmap.geometry.voxelize import fraction_inside
 from bids_surfmap.projection.operator import Operator, Weights
-from bids_surfmap.projection.product import multiply
+from bids_surfmap.projection.product import compact, multiply
 from bids_surfmap.projection.ribbon import ribbon_weights
 from bids_surfmap.projection.samples import midway
 
@@ -69,12 +69,12 @@ class UnmixWeights(Weights):
         scale = sparse.diags_array(1 / abs(normal).sum(axis=1).clip(1e-20))
         n_cortical = self.reading.shape[1]
         return _Unmix(
-            rows_to_one(self.reading @ known.tocsr()[:n_cortical]),
+            compact(rows_to_one(self.reading @ known.tocsr()[:n_cortical])),
             ribbon.coverage,
             rows=rows,
-            start=rows_to_one(mixing.T),
-            gather=sparse.csr_array(scale @ mixing.T, dtype=np.float32),
-            system=sparse.csr_array(scale @ normal, dtype=np.float32),
+            start=compact(rows_to_one(mixing.T)),
+            gather=compact(scale @ mixing.T),
+            system=compact(scale @ normal),
             n_steps=problem.n_steps,
         )
 
@@ -110,7 +110,7 @@ def unmix_weights(
     pial: Mesh,
     grid: Grid,
     *,
-    smoothness: float = 0.03,
+    smoothness: float = 0.1,
     tissue_scale_mm: float = 16.0,
     n_steps: int = 20,
 ) -> Weights:

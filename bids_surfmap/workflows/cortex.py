@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from bids_surfmap.anatomy.hemisphere import HEMISPHERES, Hemisphere
+from bids_surfmap.anatomy.registration import Folding
 from bids_surfmap.anatomy.sampling import Sampling, native_sampling, standard_sampling
 from bids_surfmap.arrays import Array
 from bids_surfmap.dataset.anatomy import AnatomyFiles
@@ -20,12 +21,16 @@ from bids_surfmap.dataset.surfaces import (
     medial_wall_basis,
     tissue_paths,
     tissue_source,
+    with_template_wall,
 )
-from bids_surfmap.errors import BadDataError
+from bids_surfmap.formats.files import digest
 from bids_surfmap.formats.gifti import read_gifti_surface, read_map
-from bids_surfmap.formats.template import standard_sphere
+from bids_surfmap.formats.surfaces import read_sphere
+from bids_surfmap.formats.template import load_template
 from bids_surfmap.geometry.grid import Grid, same_grid
+from bids_surfmap.geometry.inflation import inflate
 from bids_surfmap.geometry.mesh import Mesh
+from bids_surfmap.geometry.shape import mean_curvature
 from bids_surfmap.projection.methods import build_weights, with_defaults
 from bids_surfmap.projection.operator import Weights
 from bids_surfmap.report.brains import Brain
@@ -36,6 +41,15 @@ from bids_surfmap.workflows.settings import Settings
 Result = TypeVar("Result")
 
 
+def choose_registration(files: AnatomyFiles, inputs: Inputs, settings: Settings) -> str:
+    """Either "given", "own", or "none" where there is no sphere and nothing needs one."""
+    if not files.surfaces or settings.registration != "auto":
+        return settings.registration if files.surfaces else "given"
+    if all(side.sphere for side in files.surfaces.values()):
+        return "given"
+    return "none" if inputs.mesh.is_native and not settings.atlas else "own"
+
+
 class Cortex:
     def __init__(self, files: AnatomyFiles, inputs: Inputs, settings: Settings) -> None:
         self.files = files
@@ -43,7 +57,7 @@ class Cortex:
         self.settings = settings
         self.folder = settings.output_dir / f"sub-{inputs.label}"
         self.work_dir = settings.work_root / f"sub-{inputs.label}"
-        self.mesh = mesh_entities(settings.mesh_name)
+        self.mesh = mesh_entities(inputs.mesh.name)
         self.session = f", session {files.entities['ses']}" if "ses" in files.entities else ""
         self.tries_active_fit = (
             settings.fit in ("auto", "active") and tissue_source(files) is not None
@@ -52,7 +66,20 @@ class Cortex:
         self.given_made_from = fingerprint(files=anatomy_paths(files))
         images = tissue_paths(files) if self.tries_active_fit else []
         self.fit_made_from = fingerprint(files=images, given=self.given_made_from, fit=self._fit)
-        self.made_from = fingerprint(fit=self.fit_made_from, mesh=settings.mesh_name)
+        self.registration = choose_registration(files, inputs, settings)
+        self._spheres = [
+            side.sphere for side in files.surfaces.values() if self.registration == "given"
+        ]
+        self.sphere_made_from = fingerprint(
+            files=self._spheres, given=self.given_made_from, how=self.registration
+        )
+        self.made_from = fingerprint(
+            files=inputs.mesh.files,
+            fit=self.fit_made_from,
+            sphere=self.sphere_made_from,
+            mesh=inputs.mesh.name,
+        )
+        self._inflations: dict[str, tuple[Mesh, Array]] = {}
         self.projection = {
             "Projection": settings.projection,
             "ProjectionParameters": with_defaults(
@@ -75,6 +102,9 @@ class Cortex:
     def fitted_path(self, hemi: str) -> Path:
         return self.native_path(hemi, "desc-fitted_midthickness.surf.gii")
 
+    def sphere_path(self, hemi: str) -> Path:
+        return self.native_path(hemi, "space-fsaverage_desc-reg_sphere.surf.gii")
+
     def anat_path(self, hemi: str, ending: str) -> Path:
         """An anatomical output on the output mesh."""
         parts = self.files.entities, {"hemi": hemi}, self.mesh
@@ -91,11 +121,13 @@ class Cortex:
     def anat_sidecar(self) -> dict[str, Any]:
         images = tissue_paths(self.files) if self.tries_active_fit else []
         return {
-            "Sources": self.uris(dict.fromkeys([*anatomy_paths(self.files), *images])),
+            "Sources": self.uris(
+                dict.fromkeys([*anatomy_paths(self.files), *self._spheres, *images])
+            ),
             "Units": "mm",
             "CoordinateSpace": "T1w" if self.files.surfaces else "MNI152",
             "Anatomy": self.files.source,
-            "MedialWall": medial_wall_basis(self.files),
+            "MedialWall": self.medial_wall_basis,
         }
 
     def map_sidecar(self, hemi: str, **settings: Any) -> dict[str, Any]:
@@ -103,7 +135,8 @@ class Cortex:
         return {
             "Surface": self.uris([self.anat_path(hemi, "midthickness.surf.gii")])[0],
             "Settings": {
-                "Mesh": self.settings.mesh_name,
+                "Mesh": self.inputs.mesh.name,
+                "MeshSpheres": [digest(path)[:16] for path in self.inputs.mesh.files],
                 "Anatomy": self.files.source,
                 "Fit": self._fit if self.files.surfaces else "midpoint",
                 "Align": self.settings.align,
@@ -113,44 +146,65 @@ class Cortex:
             },
         }
 
-    @cached_property
-    def _loaded(self) -> dict[str, tuple[Hemisphere, Mesh | None]]:
-        return self.each_side(partial(load_hemisphere, self.files))
-
     @property
+    def medial_wall_basis(self) -> str:
+        return medial_wall_basis(self.files, registered=self.registration != "none")
+
+    @cached_property
     def given(self) -> dict[str, Hemisphere]:
         """In T1w space; the template in MNI152."""
-        return {hemi: hemisphere for hemi, (hemisphere, _) in self._loaded.items()}
+        return self.each_side(partial(load_hemisphere, self.files))
+
+    def inflation(self, hemi: str) -> tuple[Mesh, Array]:
+        """The inflated native surface, and its sulcal depth."""
+        if not self.files.surfaces:
+            return load_template(hemi).inflated, load_template(hemi).sulcal_depth
+        if hemi not in self._inflations:
+            self._inflations[hemi] = inflate(self.given[hemi].white)
+        return self._inflations[hemi]
+
+    def curvature(self, hemi: str) -> Array:
+        return (
+            mean_curvature(self.given[hemi].white)
+            if self.files.surfaces
+            else load_template(hemi).curvature
+        )
+
+    def folding(self, hemi: str, sphere: Mesh) -> Folding:
+        return Folding(
+            sphere, self.inflation(hemi)[1], self.curvature(hemi), self.given[hemi].cortex
+        )
+
+    def sphere(self, hemi: str) -> Mesh:
+        """The registered sphere. Like the fitted center, it is read back from its file, so that a
+        resumed run is the same as a whole one."""
+        return (
+            read_sphere(self.sphere_path(hemi))
+            if self.files.surfaces
+            else load_template(hemi).sphere
+        )
 
     @cached_property
     def native(self) -> dict[str, Hemisphere]:
-        """With the fitted center, read from its file so that a resumed run is the same."""
-        if not self.files.surfaces:
-            return self.given
-        return {
-            hemi: replace(side, center=read_gifti_surface(self.fitted_path(hemi)))
-            for hemi, side in self.given.items()
-        }
+        """With the fitted center, and the medial wall as registration has completed it."""
+        given = self.given
 
-    @property
-    def spheres(self) -> dict[str, Mesh | None]:
-        return {hemi: sphere for hemi, (_, sphere) in self._loaded.items()}
+        def complete(hemi: str) -> Hemisphere:
+            side, cortex = given[hemi], given[hemi].cortex
+            if self.registration != "none":
+                cortex = with_template_wall(self.files, hemi, cortex, self.sphere(hemi))
+            return replace(side, cortex=cortex, center=read_gifti_surface(self.fitted_path(hemi)))
+
+        return self.each_side(complete) if self.files.surfaces else given
 
     @cached_property
     def sampling(self) -> dict[str, Sampling]:
-        native, spheres, mesh = self.native, self.spheres, self.settings.mesh_name
+        native, mesh = self.native, self.inputs.mesh
 
         def sample(hemi: str) -> Sampling:
-            sphere = spheres[hemi]
-            if mesh == "native" or sphere is None:
+            if mesh.is_native:
                 return native_sampling(native[hemi])
-            try:
-                return standard_sampling(native[hemi], sphere, standard_sphere(mesh, hemi))
-            except BadDataError as error:
-                path = self.files.surfaces[hemi].sphere
-                raise BadDataError(
-                    f"{path}: {error}. Replace it, or pass --mesh native."
-                ) from error
+            return standard_sampling(native[hemi], self.sphere(hemi), mesh.sphere(hemi))
 
         return self.each_side(sample)
 

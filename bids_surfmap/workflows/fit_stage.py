@@ -17,7 +17,6 @@ from bids_surfmap.dataset.surfaces import (
     certain_cortex,
     load_anatomical_image,
     load_tissue,
-    medial_wall_basis,
     tissue_source,
 )  # fmt: skip
 from bids_surfmap.errors import BadDataError
@@ -77,7 +76,7 @@ class FitStage(Stage):
 
     def compute(self, staging: Staging) -> dict[str, str]:
         cortex, files = self._cortex, self._cortex.files
-        facts = {"Surfaces": TEMPLATE_NOTICE, "Medial wall": f"from {medial_wall_basis(files)}"}
+        facts = {"Surfaces": TEMPLATE_NOTICE, "Medial wall": f"from {cortex.medial_wall_basis}"}
         if not files.surfaces:
             return facts
         given, left = cortex.given, files.surfaces["L"]

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from bids_surfmap.dataset.description import describe_output, simulation_notice
 from bids_surfmap.dataset.folders import subfolders, subject_labels
+from bids_surfmap.dataset.meshes import find_mesh
 from bids_surfmap.dataset.names import safe_labels, stem
 from bids_surfmap.dataset.participants import enrolled_labels
 from bids_surfmap.dataset.results import Sample, find_samples
@@ -16,7 +17,7 @@ from bids_surfmap.stats.contrasts import parse_contrast
 from bids_surfmap.workflows.group_stage import GroupStage
 from bids_surfmap.workflows.methods import write_methods
 from bids_surfmap.workflows.settings import Settings
-from bids_surfmap.workflows.stage import figures_of, recorded_sections, recorded_steps
+from bids_surfmap.workflows.stage import discard_with_derived, recorded_sections, recorded_steps
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +25,8 @@ log = logging.getLogger(__name__)
 def run_group_level(settings: Settings) -> None:
     root = settings.output_dir
     contrasts = list(safe_labels(name for name, _ in settings.contrast).values())
-    samples = find_samples(settings, settings.mesh, contrasts)
+    mesh = find_mesh(settings, []).name if settings.mesh_spheres else settings.mesh
+    samples = find_samples(settings, mesh, contrasts)
     for sample in samples:
         _check_against_options(sample, settings)
     everyone = settings.participant_label or enrolled_labels(settings.bids_dir) + subject_labels(
@@ -57,6 +59,7 @@ def run_group_level(settings: Settings) -> None:
             stage.run()
         else:
             log.info("%s is up to date", stage.title)
+        stage.run_cifti()
         if not settings.no_report:
             stage.run_drawing()
     _discard_outdated(root)
@@ -86,8 +89,8 @@ def _check_against_options(sample: Sample, settings: Settings) -> None:
     for name, asked, found in pairs:
         if getattr(settings, name) != getattr(plain, name) and asked != found:
             raise UsageError(
-                f"--{name.replace('_', '-')} asks for {asked}, but {sample.members[0].maps['L']} was "
-                f"made with {found}. Run the participant level with it first, or leave it out."
+                f"--{name.replace('_', '-')} asks for {asked}, but {sample.members[0].maps['L']} "
+                f"was made with {found}. Run the participant level with it first, or leave it out."
             )
 
 
@@ -102,8 +105,7 @@ def _discard_outdated(root: Path) -> None:
             all(map(Path.is_file, maps)) and fingerprint(files=maps) == record["MapsFingerprint"]
         ):
             log.warning("%s was made from maps that have changed, and is removed.", step.path.stem)
-            figures_of(step).discard()
-            step.discard()
+            discard_with_derived(step)
 
 
 def _write_report(settings: Settings) -> None:

@@ -3,7 +3,6 @@
 import logging
 import math
 from collections.abc import Iterator, Sequence
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +11,14 @@ import numpy as np
 from bids_surfmap.anatomy.hemisphere import HEMISPHERES
 from bids_surfmap.arrays import Array
 from bids_surfmap.dataset.names import mesh_entities, stem
+from bids_surfmap.dataset.regions import atlas_files
 from bids_surfmap.dataset.results import Member, Sample, list_names
 from bids_surfmap.dataset.steps import Staging, fingerprint
 from bids_surfmap.errors import BadDataError, UsageError
 from bids_surfmap.formats.gifti import read_gifti_surface, read_map, write_map
 from bids_surfmap.formats.tables import tsv_text
-from bids_surfmap.formats.template import inflated_template, standard_sphere
 from bids_surfmap.progress import report_progress
 from bids_surfmap.projection.smoothing import smooth
-from bids_surfmap.report.brains import Brain
 from bids_surfmap.report.plots import null_figure
 from bids_surfmap.report.scales import named_scale, signed_scale
 from bids_surfmap.stats.one_sample import GroupResult, one_sample_test
@@ -28,6 +26,7 @@ from bids_surfmap.threads import chunks, map_threads
 from bids_surfmap.workflows.peaks import COLUMNS, peak_listing, peak_rows
 from bids_surfmap.workflows.settings import Settings
 from bids_surfmap.workflows.stage import Drawing, Stage
+from bids_surfmap.workflows.template_pictures import template_brain
 
 log = logging.getLogger(__name__)
 
@@ -62,6 +61,12 @@ class GroupStage(Stage):
             "MinCoverage": settings.min_coverage,
         }
         files = [path for member in sample.members for path in member.maps.values()]
+        carried = (
+            sorted(p.parent.glob(p.name))[:1]
+            for p in sample.beside_surfaces("seg-*_dseg.label.gii")
+        )
+        self._atlases = settings.atlas or [path for paths in carried for path in paths]
+        files += self._atlases
         if self._added_fwhm_mm:
             files += [path for member in sample.members for path in member.midthickness.values()]
         super().__init__(
@@ -132,7 +137,13 @@ class GroupStage(Stage):
                 path = staging.file(self._path(hemi, kind), sidecar)
                 write_map(path, values, hemi=hemi, name=f"{sample.contrast} {field}")
 
-        rows = peak_rows(result, sample.mesh, cluster_p=settings.cluster_p, tail=settings.tail)
+        rows = peak_rows(
+            result,
+            sample.output_mesh,
+            atlas_files(self._atlases),
+            cluster_p=settings.cluster_p,
+            tail=settings.tail,
+        )
         columns = {name: {"Description": meaning} for name, meaning in COLUMNS.items()}
         sidecar = self._sidecar(HEMISPHERES, result) | columns
         table = staging.file(self._results / f"{self.name}_clusters.tsv", sidecar)
@@ -148,8 +159,8 @@ class GroupStage(Stage):
 
     def _load_effects(self) -> Array:
         """(participants, nodes), the left hemisphere first."""
-        members, mesh = self._sample.members, self._sample.mesh
-        n_nodes = standard_sphere(mesh, "L").n_vertices
+        members, mesh = self._sample.members, self._sample.output_mesh
+        n_nodes = mesh.sphere("L").n_vertices
         effects = np.empty((len(members), len(HEMISPHERES), n_nodes), np.float32)
 
         def load(row: int) -> None:
@@ -223,7 +234,10 @@ class GroupStage(Stage):
         }
 
     def draw(self) -> Iterator[Drawing]:
-        brain, name = _template_brain(self._sample.mesh), self._sample.contrast
+        brain, name = (
+            template_brain(self._sample.mesh, self._sample.output_mesh.files),
+            self._sample.contrast,
+        )
         maps = {kind: {h: read_map(self._path(h, kind)) for h in HEMISPHERES} for kind in _MAPS}
         for key, title, caption in (
             ("maxT", "family-wise", "There is at most a 5% chance that any colored node is false."),
@@ -276,11 +290,3 @@ def _remaining_fwhm_mm(sample: Sample, settings: Settings) -> float:
 
 def _by_side(values: Array) -> dict[str, Array]:
     return dict(zip(HEMISPHERES, np.split(values, 2), strict=True))
-
-
-@cache
-def _template_brain(mesh: str) -> Brain:
-    sides = {hemi: inflated_template(mesh, hemi) for hemi in HEMISPHERES}
-    return Brain(
-        {h: side[0] for h, side in sides.items()}, {h: side[1] for h, side in sides.items()}
-    )

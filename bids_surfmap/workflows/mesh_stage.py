@@ -1,74 +1,124 @@
-"""Write a participant's surfaces on the output mesh."""
+"""Write a participant's surfaces and their measures on the output mesh."""
 
 from collections.abc import Sequence
 
+import numpy as np
+
+from bids_surfmap.anatomy.hemisphere import HEMISPHERES
+from bids_surfmap.anatomy.measures import vertex_measures
 from bids_surfmap.arrays import Array
-from bids_surfmap.dataset.names import stem
+from bids_surfmap.dataset.names import stem, subject_path
 from bids_surfmap.dataset.steps import Staging
 from bids_surfmap.formats.gifti import write_map, write_surface
-from bids_surfmap.formats.template import inflated_template, standard_sphere
-from bids_surfmap.geometry.inflation import inflate
+from bids_surfmap.formats.meshes import flat_template
+from bids_surfmap.formats.specs import suma_spec, workbench_spec
+from bids_surfmap.geometry.flatten import relax_flat
 from bids_surfmap.geometry.mesh import Mesh
 from bids_surfmap.workflows.cortex import Cortex
 from bids_surfmap.workflows.stage import Stage
 
+_UNITS = {
+    "thickness": "mm",
+    "curv": "1/mm",
+    "sulc": "mm",
+    "area": "mm^2",
+    "volume": "mm^3",
+    "desc-cortex_mask": "1 in cortex, 0 in the medial wall",
+}
+
 
 class MeshStage(Stage):
     def __init__(self, cortex: Cortex) -> None:
-        self._cortex = cortex
-        entities = cortex.files.entities
+        self._cortex, self._mesh = cortex, cortex.inputs.mesh
         super().__init__(
             cortex.settings,
             cortex.folder,
-            name=f"{stem(entities, cortex.mesh)}_anat",
-            title=f"Mesh {cortex.settings.mesh_name}{cortex.session}",
-            place=f"0{cortex.session} 2 {cortex.settings.mesh_name}",
+            name=f"{stem(cortex.files.entities, cortex.mesh)}_anat",
+            title=f"Mesh {self._mesh.name}{cortex.session}",
+            place=f"0{cortex.session} 2 {self._mesh.name}",
             made_from=cortex.made_from,
         )
 
-    def compute(self, staging: Staging) -> dict[str, str]:
-        cortex = self._cortex
-        outputs = {hemi: sampling.output for hemi, sampling in cortex.sampling.items()}
-        sidecar = cortex.anat_sidecar() | {"Mesh": self.settings.mesh_name}
-
-        def write(hemi: str) -> None:
-            output = outputs[hemi]
-            inflated, depth = self._inflate(hemi, output.white)
-            surfaces = {
-                "white": output.white,
-                "pial": output.pial,
-                "midthickness": output.midthickness,
-            }
-            for kind, mesh in (surfaces | {"inflated": inflated}).items():
-                path = staging.file(cortex.anat_path(hemi, f"{kind}.surf.gii"), sidecar)
-                write_surface(path, mesh, hemi=hemi, kind=kind)
-            for ending, name, values, units in (
-                ("sulc", "sulcal depth", depth, "arbitrary"),
-                ("desc-cortex_mask", "cortex", output.cortex, "1 in cortex, 0 in the medial wall"),
-            ):
-                path = cortex.anat_path(hemi, f"{ending}.shape.gii")
-                partial = staging.file(path, sidecar | {"Units": units})
-                write_map(partial, values, hemi=hemi, name=name, intent="SHAPE")
-
-        cortex.each_side(write)
-        return {
-            f"{side} hemisphere": f"{output.white.n_vertices:,} nodes, "
-            f"{1 - output.cortex.mean():.1%} of them in the medial wall"
-            for side, output in zip(("Left", "Right"), outputs.values(), strict=True)
-        }
-
     def methods(self) -> Sequence[str]:
-        mesh = self.settings.mesh_name
-        if mesh == "native":
+        if self._mesh.is_native:
             return ["Results were kept on the surfaces' own mesh."]
         return [
-            f"Surfaces were brought to the standard mesh {mesh}, with "
-            f"{standard_sphere(mesh, 'L').n_vertices:,} nodes in each hemisphere, by interpolating "
+            f"Surfaces were brought to the standard mesh {self._mesh.name}, with "
+            f"{self._mesh.sphere('L').n_vertices:,} nodes in each hemisphere, by interpolating "
             "their coordinates on the registered sphere [@saad]."
         ]
 
-    def _inflate(self, hemi: str, white: Mesh) -> tuple[Mesh, Array]:
-        if self._cortex.files.surfaces:
-            return inflate(white)
-        mesh = self.settings.mesh_name
-        return inflated_template("fsaverage5" if mesh == "native" else mesh, hemi)
+    def compute(self, staging: Staging) -> dict[str, str]:
+        cortex, sampling = self._cortex, self._cortex.sampling
+        sidecar = cortex.anat_sidecar() | {"Mesh": self._mesh.name}
+        surfaces, maps = cortex.each_side(self._surfaces), cortex.each_side(self._maps)
+        surface_names, map_names, facts = {}, {}, {}
+        for hemi in HEMISPHERES:
+            for kind, mesh in surfaces[hemi].items():
+                path = cortex.anat_path(hemi, f"{kind}.surf.gii")
+                write_surface(staging.file(path, sidecar), mesh, hemi=hemi, kind=kind)
+                surface_names[hemi, kind] = path.name
+            for kind, values in maps[hemi].items():
+                path = cortex.anat_path(hemi, f"{kind}.shape.gii")
+                units = (
+                    "arbitrary" if kind == "sulc" and not cortex.files.surfaces else _UNITS[kind]
+                )
+                write_map(
+                    staging.file(path, sidecar | {"Units": units}),
+                    values,
+                    hemi=hemi,
+                    name=kind,
+                    intent="SHAPE",
+                )
+                map_names[hemi, kind] = path.name
+            inside, own = sampling[hemi].output.cortex, maps[hemi]
+            facts[f"Hemisphere {hemi}"] = (
+                f"{len(inside):,} nodes, {1 - inside.mean():.1%} in the medial wall; cortex of "
+                f"{own['area'][inside].sum() / 100:.0f} cm² and "
+                f"{own['volume'][inside].sum() / 1000:.0f} cm³, a median of "
+                f"{np.nanmedian(own['thickness']):.2f} mm thick"
+            )
+        for program, text in (
+            ("suma", suma_spec(f"sub-{cortex.inputs.label}", surface_names)),
+            ("wb", workbench_spec(surface_names, map_names)),
+        ):
+            path = subject_path(
+                self.settings.output_dir,
+                "anat",
+                f"{program}.spec",
+                cortex.files.entities,
+                cortex.mesh,
+            )
+            staging.file(path).write_text(text)
+        return facts
+
+    def _surfaces(self, hemi: str) -> dict[str, Mesh]:
+        cortex, sampling = self._cortex, self._cortex.sampling[hemi]
+        output = sampling.output
+        inflated = output.white.with_points(sampling.interpolate @ cortex.inflation(hemi)[0].points)
+        surfaces = {
+            "white": output.white,
+            "pial": output.pial,
+            "midthickness": output.midthickness,
+            "inflated": inflated,
+        }
+        if cortex.registration == "none":
+            return surfaces
+        sphere = cortex.sphere(hemi) if self._mesh.is_native else self._mesh.sphere(hemi)
+        if flat := flat_template(sphere, hemi):
+            surfaces["flat"] = relax_flat(output.midpoint, flat) if cortex.files.surfaces else flat
+        if self._mesh.files:  # The group level reads nothing but our outputs.
+            surfaces["sphere"] = sphere
+        return surfaces
+
+    def _maps(self, hemi: str) -> dict[str, Array]:
+        cortex, sampling = self._cortex, self._cortex.sampling[hemi]
+        measures, inside = vertex_measures(cortex.given[hemi]), sampling.output.cortex
+        return {
+            "thickness": np.where(inside, sampling.interpolate @ measures["thickness"], np.nan),
+            "curv": sampling.interpolate @ cortex.curvature(hemi),
+            "sulc": sampling.interpolate @ cortex.inflation(hemi)[1],
+            "area": sampling.conserve @ measures["area"],
+            "volume": sampling.conserve @ measures["volume"],
+            "desc-cortex_mask": inside,
+        }

@@ -12,6 +12,7 @@ from bids_surfmap.dataset.study import Inputs
 from bids_surfmap.dataset.unfinished import clear_unfinished, mark_unfinished
 from bids_surfmap.formats.files import PARTIAL_PATTERN, write_text
 from bids_surfmap.report.page import render_page
+from bids_surfmap.workflows.atlas_stage import AtlasStage
 from bids_surfmap.workflows.cortex import Cortex
 from bids_surfmap.workflows.effect_stage import EffectStage
 from bids_surfmap.workflows.fit_stage import FitStage
@@ -22,7 +23,12 @@ from bids_surfmap.workflows.region_stage import RegionMaskStage, Regions, Region
 from bids_surfmap.workflows.series_stage import SeriesStage
 from bids_surfmap.workflows.settings import Settings
 from bids_surfmap.workflows.sphere_stage import SphereStage
-from bids_surfmap.workflows.stage import Stage, figures_of, recorded_sections, recorded_steps
+from bids_surfmap.workflows.stage import (
+    Stage,
+    discard_with_derived,
+    recorded_sections,
+    recorded_steps,
+)
 
 log = logging.getLogger(__name__)
 
@@ -40,6 +46,7 @@ def run_participant(inputs: Inputs, settings: Settings) -> None:
                 stage.run()
             else:
                 log.info("%s: %s is up to date", name, stage.title)
+            stage.run_cifti()
             finished += [] if settings.no_report else [stage]
         clear_unfinished(settings, inputs.label, {task.entities["task"] for task in tasks})
         # Only now, since an early stage's maps are drawn on a later one's surfaces.
@@ -65,9 +72,14 @@ def stages(inputs: Inputs, tasks: Sequence[TaskPlan], settings: Settings) -> Ite
         if files not in written:
             written.append(files)
             yield FitStage(cortex)
-            yield from [SphereStage(cortex)] if files.surfaces else []
+            yield from (
+                [SphereStage(cortex)] if files.surfaces and cortex.registration != "none" else []
+            )
             yield MeshStage(cortex)
-            yield from [RegionMaskStage(regions)] if regions.files else []
+            yield from [RegionMaskStage(regions)] if regions.drawn else []
+            if regions.atlases:
+                meshes = ["native", inputs.mesh.name] if files.surfaces else [inputs.mesh.name]
+                yield from (AtlasStage(regions, name) for name in dict.fromkeys(meshes))
         if task.runs[0].run.contrast is None:
             yield from _bold_stages(cortex, task, regions)
             continue
@@ -117,8 +129,7 @@ def _discard_outdated_contrasts(cortex: Cortex, fit: TaskFit) -> None:
             log.warning(
                 "%s was made from other inputs or settings, and is removed.", step.path.stem
             )
-            figures_of(step).discard()
-            step.discard()
+            discard_with_derived(step)
 
 
 @contextmanager

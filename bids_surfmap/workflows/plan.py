@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from bids_surfmap.dataset.confounds import read_confounds
 from bids_surfmap.dataset.events import read_events
 from bids_surfmap.dataset.names import Entities, comparable, stem, without
-from bids_surfmap.dataset.regions import region_files
+from bids_surfmap.dataset.regions import atlas_files, region_files
 from bids_surfmap.dataset.runs import Run
 from bids_surfmap.dataset.study import Inputs, Placed
 from bids_surfmap.dataset.surfaces import tissue_source
@@ -52,6 +52,7 @@ def make_plan(inputs: Inputs, settings: Settings) -> list[TaskPlan]:
     for note in inputs.notes:
         log.warning("%s", note)
     region_files(settings.roi, inputs.label)
+    atlas_files(inputs.atlases)
     tasks: dict[object, list[RunPlan]] = {}
     for placed in inputs.runs:
         _check_anatomy(placed, settings)
@@ -69,11 +70,11 @@ def _check_anatomy(placed: Placed, settings: Settings) -> None:
     for surfaces in placed.anatomy.surfaces.values():
         require_content(surfaces.white)
         require_content(surfaces.pial)
-        if surfaces.sphere is None and settings.mesh_name != "native":
+        if surfaces.sphere is None and settings.registration == "given":
             raise MissingInputError(
                 f"{surfaces.white} has no registered sphere (*_desc-reg_sphere.surf.gii, or "
-                "FreeSurfer's sphere.reg), which a standard mesh needs. Name FreeSurfer's folder "
-                "with --fs-subjects-dir, or pass --mesh native."
+                "FreeSurfer's sphere.reg), which --registration given needs. Name FreeSurfer's "
+                "folder with --fs-subjects-dir, or pass --registration own."
             )
     for path in placed.route.paths:
         require_content(path)
@@ -81,6 +82,11 @@ def _check_anatomy(placed: Placed, settings: Settings) -> None:
         raise UsageError(
             f"--fit {settings.fit}: {placed.run.path} is read on the template's surfaces, which "
             "are not fitted. Leave --fit out, or give the subject's own surfaces."
+        )
+    if settings.registration == "own" and not placed.anatomy.surfaces:
+        raise UsageError(
+            f"--registration own: {placed.run.path} is read on the template's surfaces. Leave it "
+            "out."
         )
     if settings.fit == "active" and tissue_source(placed.anatomy) is None:
         raise MissingInputError(

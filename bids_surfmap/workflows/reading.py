@@ -123,7 +123,7 @@ class Reading:
                 *grid.shape, *grid.voxel_size_mm
             ),
             "Mask": plan.run.mask.name if plan.run.mask else "none; zeros and NaN are left out",
-            "Projection": f"{self._describe_method()}, onto {cortex.settings.mesh_name}",
+            "Projection": f"{self._describe_method()}, onto {cortex.inputs.mesh.name}",
             "Smoothing": f"{fwhm_mm:g} mm FWHM along the surface" if fwhm_mm else "none",
             "Coverage": f"{covered:.1%} of the cortical nodes have data",
         }

@@ -11,10 +11,12 @@ from scipy import sparse
 from bids_surfmap.anatomy.hemisphere import HEMISPHERES
 from bids_surfmap.arrays import Array
 from bids_surfmap.dataset.names import Entities, stem, subject_path, without
-from bids_surfmap.dataset.regions import RegionFile, locate, region_files, sphere_of
+from bids_surfmap.dataset.regions import RegionFile, atlas_files, locate, region_files
 from bids_surfmap.dataset.steps import Staging, fingerprint
 from bids_surfmap.dataset.surfaces import load_anatomical_image, tissue_paths
+from bids_surfmap.errors import BadDataError
 from bids_surfmap.formats.gifti import read_map, stream_series
+from bids_surfmap.formats.meshes import OutputMesh
 from bids_surfmap.formats.tables import tsv_text
 from bids_surfmap.formats.volumes import write_volume
 from bids_surfmap.geometry.grid import grid_around
@@ -33,13 +35,15 @@ class Regions:
 
     def __init__(self, cortex: Cortex, paths: Sequence[Path]) -> None:
         self.cortex = cortex
-        self.files = region_files(paths, cortex.inputs.label)
+        self.drawn = region_files(paths, cortex.inputs.label)
+        self.atlases = atlas_files(cortex.inputs.atlases) if cortex.registration != "none" else []
+        self.files = [*self.drawn, *self.atlases]
         self.made_from = fingerprint(
             files=[file.path for file in self.files], anatomy=cortex.made_from
         )
 
     def on_mesh(self, file: RegionFile, wanted: str) -> Array:
-        cortex, hemi, output = self.cortex, file.labels.hemi, self.cortex.settings.mesh_name
+        cortex, hemi, output = self.cortex, file.labels.hemi, self.cortex.inputs.mesh.name
         sizes = {
             "native": len(cortex.given[hemi].cortex),
             output: len(cortex.sampling[hemi].output.cortex),
@@ -47,8 +51,17 @@ class Regions:
         values, mesh = locate(file, sizes)
         if mesh == wanted:
             return values
+        if cortex.registration == "none":
+            raise BadDataError(
+                f"{file.path} is on a standard mesh, and the participant has no registered sphere. "
+                "Pass --registration own, or give a region on the native mesh."
+            )
+        meshes = {output: cortex.inputs.mesh}
         source, target = (
-            sphere_of(name, hemi, cortex.spheres[hemi], file.path) for name in (mesh, wanted)
+            cortex.sphere(hemi)
+            if name == "native"
+            else meshes.get(name, OutputMesh(name)).sphere(hemi)
+            for name in (mesh, wanted)
         )
         return majority(interpolation_matrix(source, target), values)
 
@@ -58,7 +71,7 @@ class Regions:
         areas: dict[str, dict[str, sparse.csr_array]] = {hemi: {} for hemi in HEMISPHERES}
         for file in self.files:
             output = self.cortex.sampling[file.labels.hemi].output
-            values = self.on_mesh(file, self.cortex.settings.mesh_name) * output.cortex
+            values = self.on_mesh(file, self.cortex.inputs.mesh.name) * output.cortex
             for number, name in enumerate(file.names, start=1):
                 full = f"{file.label}.{name}" if file.labels.names else name
                 row = (values == number) * output.midthickness.vertex_areas
@@ -97,7 +110,7 @@ class RegionMaskStage(Stage):
         grid = anatomical[1] if anatomical else grid_around(points, voxel_mm=1, margin_mm=3)
         space = "T1w" if cortex.files.surfaces else "MNI152Lin"
         for hemi, side in cortex.native.items():
-            files = [file for file in self._regions.files if file.labels.hemi == hemi]
+            files = [file for file in self._regions.drawn if file.labels.hemi == hemi]
             ribbon = ribbon_weights(*side.ribbon, grid) if files else None
             for file in files:
                 assert ribbon is not None
@@ -121,8 +134,8 @@ class RegionMaskStage(Stage):
     def draw(self) -> Iterator[Drawing]:
         cortex, count = self._regions.cortex, 0
         maps = {hemi: np.zeros(len(cortex.sampling[hemi].output.cortex)) for hemi in HEMISPHERES}
-        for file in self._regions.files:
-            values = self._regions.on_mesh(file, self.settings.mesh_name)
+        for file in self._regions.drawn:
+            values = self._regions.on_mesh(file, cortex.inputs.mesh.name)
             maps[file.labels.hemi][values > 0] = values[values > 0] + count
             count += len(file.names)
         yield Drawing(

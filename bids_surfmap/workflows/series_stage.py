@@ -15,8 +15,9 @@ from bids_surfmap.formats.spool import Spool, open_spool
 from bids_surfmap.formats.text import read_json
 from bids_surfmap.formats.volumes import read_volume, stream_volumes, write_volume
 from bids_surfmap.progress import report_progress
+from bids_surfmap.projection.lanes import LANES
 from bids_surfmap.projection.operator import Operator
-from bids_surfmap.projection.product import LANES, padded, transposed
+from bids_surfmap.projection.product import padded, transposed
 from bids_surfmap.projection.signal import VoxelTally
 from bids_surfmap.projection.smoothing import Smoother
 from bids_surfmap.threads import chunks, map_threads

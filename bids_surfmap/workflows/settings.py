@@ -6,8 +6,6 @@ from typing import Literal
 
 from bids_surfmap.dataset.selection import Selection
 
-DEFAULT_MESH = "ld60"
-
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(Selection):
@@ -19,7 +17,8 @@ class Settings(Selection):
 
     fit: str = "auto"
     shift_mm: float = 1.5
-    mesh: str | None = None
+    registration: str = "auto"
+    cifti: bool = False
     projection: str = "ribbon"
     reduce: str | None = None
     tangential_mm: float | None = None
@@ -47,10 +46,6 @@ class Settings(Selection):
     overwrite: bool = False
     dry_run: bool = False
     no_report: bool = False
-
-    @property
-    def mesh_name(self) -> str:
-        return self.mesh or DEFAULT_MESH
 
     @property
     def projection_parameters(self) -> dict[str, str | float]:

@@ -1,11 +1,37 @@
-"""Write a participant's registered sphere."""
+"""Take a participant's registered sphere, or make one, and check it against the template."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
 
 from bids_surfmap.anatomy.hemisphere import HEMISPHERES
+from bids_surfmap.anatomy.registration import (
+    Folding,
+    depth_correlation,
+    register_folding,
+    rigid_mismatch,
+)
 from bids_surfmap.dataset.names import stem
 from bids_surfmap.dataset.steps import Staging
-from bids_surfmap.formats.gifti import write_surface
+from bids_surfmap.dataset.surfaces import load_sphere
+from bids_surfmap.errors import BadDataError
+from bids_surfmap.formats.gifti import read_map, write_map, write_surface
+from bids_surfmap.formats.template import load_template
+from bids_surfmap.geometry.distortion import flipped_on_sphere, log_area_ratio
+from bids_surfmap.geometry.mesh import Mesh
+from bids_surfmap.geometry.sphere import interpolation_matrix
+from bids_surfmap.geometry.spherical_map import map_to_sphere, require_sphere_topology
+from bids_surfmap.report.scales import named_scale
 from bids_surfmap.workflows.cortex import Cortex
-from bids_surfmap.workflows.stage import Stage
+from bids_surfmap.workflows.stage import Drawing, Stage
+from bids_surfmap.workflows.template_pictures import template_brain
+
+log = logging.getLogger(__name__)
+
+_LOW_CORRELATION = 0.7
+_OTHER = {"L": "R", "R": "L"}
 
 
 class SphereStage(Stage):
@@ -17,18 +43,144 @@ class SphereStage(Stage):
             name=f"{stem(cortex.files.entities)}_registration",
             title=f"Registration{cortex.session}",
             place=f"0{cortex.session} 1",
-            made_from=cortex.given_made_from,
+            made_from=cortex.sphere_made_from,
         )
 
+    def methods(self) -> Sequence[str]:
+        if self._cortex.registration == "given":
+            return ["The given spherical registration to fsaverage [@fischl] was used."]
+        return [
+            "Each hemisphere was inflated, mapped to a sphere, and registered to the sulcal depth "
+            "and curvature of fsaverage [@fischl], rigidly and then by one-to-one warps, coarse to "
+            "fine."
+        ]
+
+    def _map_path(self, hemi: str, name: str) -> Path:
+        return self._cortex.native_path(hemi, f"desc-{name}_reg.shape.gii")
+
     def compute(self, staging: Staging) -> dict[str, str]:
-        cortex = self._cortex
-        for hemi in HEMISPHERES:
-            if sphere := cortex.spheres[hemi]:
-                path = cortex.native_path(hemi, "space-fsaverage_desc-reg_sphere.surf.gii")
-                write_surface(
-                    staging.file(path, cortex.anat_sidecar()), sphere, hemi=hemi, kind="sphere"
+        cortex, own = self._cortex, self._cortex.registration == "own"
+        if own:
+            cortex.each_side(self._check_topology)
+        spheres = cortex.each_side(
+            self._unregistered
+            if own
+            else lambda h: load_sphere(cortex.files, h, cortex.given[h].white)
+        )
+        foldings = {hemi: cortex.folding(hemi, sphere) for hemi, sphere in spheres.items()}
+        self._refuse_swapped(foldings)
+        if own:
+            spheres = cortex.each_side(
+                lambda h: register_folding(
+                    cortex.given[h].white, foldings[h], load_template(h).folding
                 )
-        return {
-            "Registered sphere": ", ".join(cortex.uris([cortex.files.surfaces["L"].sphere]))
-            or "none"
+            )
+
+        facts = {
+            "Sphere": "our own" if own else cortex.uris([cortex.files.surfaces["L"].sphere])[0]
         }
+        for hemi, sphere in spheres.items():
+            folding, side = cortex.folding(hemi, sphere), cortex.given[hemi]
+            r = depth_correlation(folding, load_template(hemi).folding)
+            distortion = np.where(side.cortex, log_area_ratio(side.white, sphere), np.nan)
+            sidecar = cortex.anat_sidecar() | {
+                "Registration": cortex.registration,
+                "SulcCorrelation": round(r, 4),
+            }
+            write_surface(
+                staging.file(cortex.sphere_path(hemi), sidecar), sphere, hemi=hemi, kind="sphere"
+            )
+            for name, values, units in (
+                ("distortion", distortion, "log2 of area"),
+                ("depth", folding.depth, "mm"),
+            ):
+                path = staging.file(self._map_path(hemi, name), sidecar | {"Units": units})
+                write_map(path, values, hemi=hemi, name=name, intent="SHAPE")
+            facts[f"Hemisphere {hemi}"] = (
+                f"sulcal depth correlates {r:.2f} with the template's; area distortion has an SD "
+                f"of {np.nanstd(distortion):.2f} in log2; {flipped_on_sphere(sphere).sum()} "
+                "flipped triangles"
+            )
+            if not r > _LOW_CORRELATION:
+                log.warning(
+                    "sub-%s, hemisphere %s: sulcal depth correlates only %.2f with the template's, "
+                    "so its nodes may not match other people's. Check the registration in the "
+                    "report.",
+                    cortex.inputs.label, hemi, r,
+                )  # fmt: skip
+        return facts
+
+    def _check_topology(self, hemi: str) -> None:
+        try:
+            require_sphere_topology(self._cortex.given[hemi].white)
+        except BadDataError as error:
+            raise BadDataError(
+                f"{self._cortex.files.surfaces[hemi].white} cannot be registered: {error}. Correct "
+                "the surface, or pass --mesh native."
+            ) from error
+
+    def _unregistered(self, hemi: str) -> Mesh:
+        return map_to_sphere(self._cortex.given[hemi].white, self._cortex.inflation(hemi)[0])
+
+    def _refuse_swapped(self, foldings: dict[str, Folding]) -> None:
+        """A mirror image cannot be turned onto the template, however the head lay."""
+        cortex = self._cortex
+
+        given = cortex.given
+
+        def suits_the_other_side(hemi: str) -> bool:
+            templates = [load_template(side).folding for side in (hemi, _OTHER[hemi])]
+            if cortex.registration == "given":
+                own, other = (depth_correlation(foldings[hemi], t) for t in templates)
+                return other > own + 0.3
+            own, other = (rigid_mismatch(given[hemi].white, foldings[hemi], t) for t in templates)
+            return other < 0.8 * own
+
+        if wrong := [
+            hemi for hemi, swapped in cortex.each_side(suits_the_other_side).items() if swapped
+        ]:
+            raise BadDataError(
+                f"{' and '.join(str(cortex.files.surfaces[hemi].white) for hemi in wrong)}: the "
+                "folds are those of the other hemisphere, so left and right are swapped or "
+                "mirrored. Correct the files' names, or their orientation."
+            )
+
+    def draw(self) -> Iterator[Drawing]:
+        cortex, templates = self._cortex, {hemi: load_template(hemi) for hemi in HEMISPHERES}
+        own = {
+            h: interpolation_matrix(cortex.sphere(h), t.sphere)
+            @ read_map(self._map_path(h, "depth"))
+            for h, t in templates.items()
+        }
+        for name, title, maps, caption in (
+            ("folds", "The participant's folds, on the template", own, "Dark is deep."),
+            (
+                "template", "The template's folds",
+                {h: t.sulcal_depth for h, t in templates.items()},
+                "The large sulci should lie where they do in the picture above. A central sulcus "
+                "that is one fold off is a failed registration.",
+            ),
+        ):  # fmt: skip
+            scores = {
+                h: np.where(templates[h].anatomy.cortex, m / m.std(), np.nan)
+                for h, m in maps.items()
+            }
+            yield Drawing(
+                name,
+                template_brain("fsaverage5").draw(
+                    scores, named_scale("depth (SD)", -2.5, 2.5, "Greys"), title
+                ),
+                caption,
+            )
+        ratios = {
+            h: cortex.sampling[h].interpolate @ read_map(self._map_path(h, "distortion"))
+            for h in HEMISPHERES
+        }
+        yield Drawing(
+            "distortion",
+            cortex.brain.draw(
+                ratios, named_scale("log2 of area", -2, 2, "RdBu_r"), "Area distortion"
+            ),
+            "How much each place was stretched (red) or squeezed (blue) to match the template. "
+            "Wide patches beyond the scale mean that folds were forced onto the wrong ones.",
+        )

@@ -11,10 +11,14 @@ from bids_surfmap.dataset.names import natural_order
 from bids_surfmap.dataset.steps import Staging, Step
 from bids_surfmap.errors import explain
 from bids_surfmap.report.page import Listing, Picture, Section
+from bids_surfmap.workflows.cifti import convert_to_cifti
 from bids_surfmap.workflows.notes import collect_notes
 from bids_surfmap.workflows.settings import Settings
 
 log = logging.getLogger(__name__)
+
+# Steps that are made from a stage's files, and go when those do.
+_DERIVED = ("figures", "cifti")
 
 
 @dataclass(frozen=True)
@@ -70,8 +74,16 @@ class Stage(ABC):
                 "Notes": list(dict.fromkeys([*self.known_notes(), *sorted(notes)])),
             }
 
+    def run_cifti(self) -> None:
+        step = _derived(self.step, "cifti")
+        if self.settings.cifti and (self.settings.overwrite or not step.is_done(self.made_from)):
+            with step.writing(self.made_from) as staging:
+                convert_to_cifti(self.step, staging, self.settings.work_root / self._folder.name)
+        elif step.read().get("Fingerprint", self.made_from) != self.made_from:
+            step.discard()
+
     def run_drawing(self) -> None:
-        step = figures_of(self.step)
+        step = _derived(self.step, "figures")
         if step.is_done(self.made_from) and not self.settings.overwrite:
             return
         drawings: list[Drawing] = []
@@ -92,13 +104,19 @@ class Stage(ABC):
             staging.summary |= {"Of": self.made_from, "Captions": captions, "Notes": notes}
 
 
-def figures_of(step: Step) -> Step:
-    return Step(step.root, step.path.with_name(f"{step.path.stem}_figures.json"))
+def _derived(step: Step, kind: str) -> Step:
+    return Step(step.root, step.path.with_name(f"{step.path.stem}_{kind}.json"))
+
+
+def discard_with_derived(step: Step) -> None:
+    for kind in _DERIVED:
+        _derived(step, kind).discard()
+    step.discard()
 
 
 def recorded_steps(root: Path, folder: Path) -> list[Step]:
     paths = sorted((folder / "log").glob("*.json"))
-    return [Step(root, path) for path in paths if not path.name.endswith("_figures.json")]
+    return [Step(root, path) for path in paths if path.stem.rpartition("_")[2] not in _DERIVED]
 
 
 def finished_records(root: Path, folder: Path) -> list[tuple[dict[str, Any], Step]]:
@@ -110,7 +128,7 @@ def finished_records(root: Path, folder: Path) -> list[tuple[dict[str, Any], Ste
 
 def recorded_sections(root: Path, folder: Path) -> list[Section]:
     finished = finished_records(root, folder)
-    return [_section(root, record, figures_of(step).read()) for record, step in finished]
+    return [_section(root, record, _derived(step, "figures").read()) for record, step in finished]
 
 
 def _section(root: Path, record: dict[str, Any], figures: dict[str, Any]) -> Section:

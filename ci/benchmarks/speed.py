@@ -18,13 +18,20 @@ from pathlib import Path
 from bids_surfmap.cli.environment import prepare_environment
 prepare_environment(Path(sys.argv[1]))
 import numpy as np
-from bids_surfmap import read_surface, smooth
+from itertools import islice
+from bids_surfmap import read_surface
 from bids_surfmap.formats.gifti import stream_series, write_series
+from bids_surfmap.projection.product import LANES, padded, transposed
+from bids_surfmap.projection.smoothing import Smoother
 from bids_surfmap.threads import map_threads
+def smoothed(surface, path):
+    volumes, first = stream_series(Path(path)), next(stream_series(Path(path)))
+    smooth = Smoother(read_surface(surface), np.isfinite(first), fwhm_mm=6)
+    while block := list(islice(volumes, LANES)):
+        yield from transposed(smooth(padded(np.array(block).T)))[: len(block)]
 def side(words):
-    series = np.array(list(stream_series(Path(words[1]))))
-    series = smooth(read_surface(words[0]), series.T, fwhm_mm=6)
-    write_series(Path(sys.argv[1]) / words[2], series.T, hemi=words[2], n_volumes=300, tr_s=2)
+    volumes, hemi = smoothed(*words[:2]), words[2]
+    write_series(Path(sys.argv[1]) / hemi, volumes, hemi=hemi, n_volumes=300, tr_s=2)
 map_threads(side, [sys.argv[2:5], sys.argv[5:8]], 2)
 """
 

@@ -12,7 +12,7 @@ import pytest
 from bids import BIDSLayout
 
 from bids_surfmap.dataset.simulation import PLANTED_MM
-from bids_surfmap.formats.template import template_midthickness
+from bids_surfmap.formats.meshes import OutputMesh, template_midthickness
 from tests.phantoms import distance
 from tests.studies import both_sides
 
@@ -47,7 +47,7 @@ def test_what_was_planted_survives_and_nothing_far_from_it(demo, name):
     p = both_sides(demo / "output/group", f"*contrast-{name}_stat-p_desc-maxT_statmap.func.gii")
     for hemi, side, mirror in zip("LR", np.split(p, 2), (-1, 1), strict=True):
         spot = np.array(PLANTED_MM[name]) * (mirror, 1, 1)
-        away = distance(template_midthickness("ld60", hemi).points, spot)
+        away = distance(template_midthickness(OutputMesh("ld60").sphere(hemi), hemi).points, spot)
         assert np.mean(side[away < 5] < 0.05) > 0.8
         assert away[side < 0.05].max() < 25
 

@@ -92,7 +92,10 @@ def test_planted_in_a_freesurfer_subject_comes_out_at_the_templates_place(real_d
     assert not (effect[36002:] > 1.5).any()
 
 
-def test_planted_in_aomic_with_its_own_events_and_confounds(real_data, tmp_path):
+@pytest.mark.parametrize(
+    "options", [[], ["--mesh", "native", "--no-report"]], ids=["default", "native"]
+)
+def test_planted_in_aomic_with_its_own_events_and_confounds(real_data, tmp_path, options):
     raw = shutil.copytree(real_data / "aomic", tmp_path / "aomic", copy_function=shutil.copyfile)
     for folder in raw.rglob("func"):
         folder.chmod(0o755)
@@ -104,10 +107,12 @@ def test_planted_in_aomic_with_its_own_events_and_confounds(real_data, tmp_path)
     bold, affine = plant(middle, distance(middle, target) < 8, course)
     save_image(subject / f"func/{run}_space-T1w_desc-preproc_bold.nii", bold, affine)
     contrast = "change=active_change - passive"
-    succeed(raw, tmp_path / "out", "participant", "--mesh", "native", "--contrast", contrast)
+    succeed(raw, tmp_path / "out", "participant", *options, "--contrast", contrast)
 
-    t = load(next(tmp_path.rglob("*hemi-R_space-fsnative_contrast-change_stat-t_statmap.func.gii")))
-    away = distance(middle, target)
+    t = load(next(tmp_path.rglob("*hemi-R*_contrast-change_stat-t_statmap.func.gii")))
+    away = distance(
+        load(next(tmp_path.glob("out/*/anat/*hemi-R_space*_midthickness.surf.gii"))), target
+    )
     assert away[np.nanargmax(t)] < 8
     assert np.median(t[away < 6]) > 10
     assert np.nanmax(t[away > 14]) < 6

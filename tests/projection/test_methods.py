@@ -17,8 +17,9 @@ from bids_surfmap import (
 from bids_surfmap.cli.options import OPTIONS, PROJECTIONS_WITH
 from bids_surfmap.geometry.geodesics import distances_within
 from bids_surfmap.geometry.shape import mean_curvature
+from bids_surfmap.projection.lanes import LANES
 from bids_surfmap.projection.methods import METHODS, build_weights, with_defaults
-from bids_surfmap.projection.product import LANES, multiply, transposed
+from bids_surfmap.projection.product import multiply, transposed
 from bids_surfmap.projection.reductions import REDUCTIONS
 from ci.benchmarks.discs import edge_lengths
 from tests.phantoms import ball, centered_grid, centers, distance, moved, sheet

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from bids_surfmap.formats.template import inflated_template, template_midthickness
-from bids_surfmap.report.brains import Brain
+from bids_surfmap.formats.template import load_template
 from bids_surfmap.report.scales import signed_scale
 from bids_surfmap.report.slices import cross_section, outline_figure
+from bids_surfmap.workflows.template_pictures import template_brain
 from tests.phantoms import ball, centered_grid, centers, distance
 
 
@@ -25,10 +25,9 @@ def pixels(png):
     ],
 )
 def test_a_frontal_spot_is_drawn_in_its_own_view_toward_the_nose(hemi, spot, panel, half):
-    sides = {h: inflated_template("fsaverage5", h) for h in "LR"}
-    brain = Brain({h: s[0] for h, s in sides.items()}, {h: s[1] for h, s in sides.items()})
+    brain = template_brain("fsaverage5")
     maps = {h: np.zeros(10242) for h in "LR"}
-    maps[hemi][distance(template_midthickness("fsaverage5", hemi).points, spot) < 9] = 5
+    maps[hemi][distance(load_template(hemi).anatomy.midthickness.points, spot) < 9] = 5
     picture = pixels(brain.draw(maps, signed_scale("t", maps, 3), "x"))[:-130]
     columns = np.nonzero(picture[..., 0] - picture[..., 2] > 80)[1]
     assert len(columns) > 100
