@@ -36,7 +36,8 @@ GROUPS = {
         Option("participant_label", "participants to analyze, with or without sub- [all]",
                values.label("sub"), "LABEL", many=True),
         Option("task", "tasks to analyze [all]", values.label("task"), "LABEL", many=True),
-        Option("contrast", 'contrasts, such as "audioVsVideo=audio - video" '
+        Option("contrast", 'contrasts, such as "audioVsVideo=audio - video"; a semicolon '
+               "parts the rows of an F test "
                "[each condition against baseline]", values.contrast, "NAME=EXPRESSION", many=True),
         Option("smooth_fwhm", "total smoothing along the surface; the group level adds only what "
                "the participant level has not [0]", values.number(0, 100), "MM"),
@@ -94,6 +95,12 @@ GROUPS = {
     "model of each run": (
         Option("confounds", "presets (none, motion, motion12, motion24, tissue, global, acompcor) "
                "and column patterns [motion]", str, "NAME", many=True),
+        Option("scrub_fd", "take out volumes whose framewise displacement is above this",
+               values.number(0.001, 100), "MM"),
+        Option("hrf", "response model: spm or glover, each with +derivative or "
+               "+derivative+dispersion, or fir [spm]", values.hrf, "MODEL"),
+        Option("modulate", "columns of the events whose values scale each condition's response",
+               str, "COLUMN", many=True),
         Option("high_pass", "cutoff of the cosine drifts; 0 for none [0.0078, or 1/128 s]",
                values.number(0, 0.5, "; it is in Hz, so 128 s is 0.0078"), "HZ"),
         Option("repetition_time", "time between volumes [from the JSON sidecars]",
@@ -102,7 +109,10 @@ GROUPS = {
                "[from StartTime]", values.number(0, 1), "FRACTION"),
     ),
     "group level": (
-        Option("model_name", "name of the results folder, group/model-NAME [mean]",
+        Option("group_model", 'formula over participants.tsv and the sessions, such as '
+               '"group * age" or "session" [1, the mean]', str, "FORMULA"),
+        Option("measure", "what is tested [effect]", choices=("effect", "thickness")),
+        Option("model_name", "name of the results folder, group/model-NAME [the formula's terms]",
                values.label("model"), "NAME"),
         Option("n_permutations", "number of permutations [5000]", values.whole(1, 1_000_000), "N"),
         Option("cluster_p", "p, in each tail, below which nodes form clusters [0.001]",

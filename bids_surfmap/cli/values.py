@@ -74,3 +74,12 @@ def contrast(text: str) -> tuple[str, str]:
             f'{text!r} is not NAME=EXPRESSION; put it in quotes, as in "aVsB=a - b"'
         )
     return name, expression
+
+
+def hrf(text: str) -> str:
+    name = "".join(text.lower().split())
+    if not re.fullmatch(r"fir|(spm|glover)(\+derivative(\+dispersion)?)?", name):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a response model; try spm, glover+derivative or fir"
+        )
+    return name

@@ -38,15 +38,17 @@ class Confounds:
     strategy: tuple[str, ...]
 
 
-def read_confounds(run: Run, n_volumes: int, request: Sequence[str]) -> Confounds:
+def read_confounds(
+    run: Run, n_volumes: int, request: Sequence[str], scrub_fd_mm: float | None = None
+) -> Confounds:
     """`request` holds presets and column patterns. Empty, it means motion where that is known."""
-    if tuple(request) == ("none",):
+    if tuple(request) == ("none",) and not scrub_fd_mm:
         return Confounds({}, ("none",))
     if run.confounds is None:
-        if request:
+        if request or scrub_fd_mm:
             raise MissingInputError(
                 f"{run.path} has no *_desc-confounds_timeseries.tsv beside it. Add that file, or "
-                "pass --confounds none."
+                "pass --confounds none and no --scrub-fd."
             )
         log.warning("%s has no confounds table, so motion is not modeled.", run.path.name)
         return Confounds({}, ("none",))
@@ -55,7 +57,16 @@ def read_confounds(run: Run, n_volumes: int, request: Sequence[str]) -> Confound
     strategy = tuple(request) or ("motion",)
     names = [name for entry in strategy for name in _matching(table, entry)]
     names += [name for name in table.header if fnmatchcase(name.lower(), _NON_STEADY)]
-    return Confounds({name: _filled(table, name) for name in names}, tuple(sorted(set(strategy))))
+    columns = {name: _filled(table, name) for name in names}
+    if scrub_fd_mm:
+        _filled(table, "framewise_displacement")  # Refuses gaps.
+        moved = np.flatnonzero(table.numbers("framewise_displacement") > scrub_fd_mm)
+        columns |= {f"scrub_{volume}": 1.0 * (np.arange(n_volumes) == volume) for volume in moved}
+        if len(moved) > n_volumes / 5:
+            log.warning(
+                "%s: --scrub-fd takes out %d of %d volumes.", run.path.name, len(moved), n_volumes
+            )
+    return Confounds(columns, tuple(sorted(set(strategy))))
 
 
 def _read(path: Path, n_volumes: int) -> Table:

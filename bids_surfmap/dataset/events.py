@@ -1,6 +1,7 @@
 """Read a run's events."""
 
 import logging
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,7 @@ _MOST_EVENTS_LOST = 0.8
 _RESPONSE_S = 30.0
 
 
-def read_events(path: Path, last_volume_s: float) -> Events:
+def read_events(path: Path, last_volume_s: float, modulators: Sequence[str] = ()) -> Events:
     table = read_table(path, known_columns=("onset", "duration", "trial_type"))
     onsets, durations = table.numbers("onset"), table.numbers("duration")
     if table.has("trial_type"):
@@ -45,7 +46,16 @@ def read_events(path: Path, last_volume_s: float) -> Events:
             len(complete),
         )
     names = tuple(name for name, kept in zip(conditions, complete, strict=True) if name and kept)
-    events = Events(onsets[complete], durations[complete], names)
+    values = {name: table.numbers(name)[complete] for name in modulators}
+    for name, column in values.items():
+        if np.isnan(column).any():
+            log.warning(
+                "%s: %d rows have no %s, and are left out of its modulation.",
+                path.name,
+                np.isnan(column).sum(),
+                name,
+            )
+    events = Events(onsets[complete], durations[complete], names, values)
     _check_span(events, last_volume_s, path)
     _warn_of_repeats(events, path)
     _warn_of_near_twins(set(names), path)

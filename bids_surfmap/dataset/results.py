@@ -50,6 +50,10 @@ class Sample:
     members: Sequence[Member]
 
     @property
+    def name(self) -> str:
+        return stem(self.task, {"contrast": self.contrast})
+
+    @property
     def output_mesh(self) -> OutputMesh:
         """A mesh that is not built in has its spheres beside each participant's surfaces."""
         built_in = self.mesh.startswith("ld") or self.mesh == "fsaverage5"
@@ -126,15 +130,75 @@ def _sample(root: Path, task: Entities, contrast: str, mesh: str, labels: Sequen
             "--participant-label."
         )
     members = [_member(root, {"sub": label, **task}, contrast, mesh) for label in labels]
-    for key in dict.fromkeys(key for member in members for key in member.settings):
-        values = {m.label: json.dumps(m.settings.get(key), sort_keys=True) for m in members}
-        if len(set(values.values())) > 1:
-            raise BadDataError(
-                f"{stem(task)}_contrast-{contrast}: the participants in {root} differ in {key}: "
-                f"{_who_has_what(values)}. Run the participant level again with the same options "
-                "for all, or choose a set that agrees with --participant-label."
-            )
     return Sample(task, contrast, mesh, members)
+
+
+def find_thickness(selection: Selection, mesh: str | None) -> list[Sample]:
+    """Thickness as if it were a contrast: one sample for each session that has an anatomy."""
+    root = selection.output_dir
+    found: dict[str | None, dict[str, dict[str, Path]]] = {}
+    for label in selection.participant_label or subject_labels(root):
+        paths = sorted((root / f"sub-{label}").glob("**/anat/*_hemi-L_*_thickness.shape.gii"))
+        for file in filter(None, map(parse_name, paths)):
+            session = file.entities.get("ses")
+            if not selection.session_label or session in (None, *selection.session_label):
+                found.setdefault(session, {}).setdefault(label, {})[mesh_name_of(file.entities)] = (
+                    file.path
+                )
+    if not found:
+        raise NothingSelectedError(
+            f"{root} has no thickness maps for what was selected. Run the participant level first."
+        )
+    return [
+        Sample(
+            {"ses": session} if session else {},
+            "thickness",
+            name,
+            [_thickness(label, own[name]) for label, own in holders.items()],
+        )
+        for session, holders in found.items()
+        for name in _shared_meshes(holders, mesh, "thickness")
+    ]
+
+
+def _thickness(label: str, left: Path) -> Member:
+    about = read_json(sidecar_path(left))
+    if about.get("Anatomy") != "subject":
+        raise BadDataError(
+            f"{left} is the template's thickness, not sub-{label}'s. Leave out those who have no "
+            "surfaces."
+        )
+    maps = {
+        hemi: left.with_name(left.name.replace("_hemi-L_", f"_hemi-{hemi}_"))
+        for hemi in HEMISPHERES
+    }
+    surfaces = {
+        h: p.with_name(p.name.replace("_thickness.shape", "_midthickness.surf"))
+        for h, p in maps.items()
+    }
+    return Member(
+        label,
+        maps,
+        surfaces,
+        {"Mesh": about.get("Mesh"), "Anatomy": "subject", "SmoothingFWHM": 0, "Units": "mm"},
+    )
+
+
+def require_alike(sample: Sample, root: Path) -> None:
+    for key in dict.fromkeys(key for member in sample.members for key in member.settings):
+        values: dict[str, set[str]] = {}
+        for member in sample.members:
+            values.setdefault(member.label, set()).add(
+                json.dumps(member.settings.get(key), sort_keys=True)
+            )
+        if len(set.union(*values.values())) > 1:
+            having = {label: " and ".join(sorted(own)) for label, own in values.items()}
+            raise BadDataError(
+                f"{sample.name}: the participants in {root} differ in {key}: "
+                f"{_who_has_what(having)}. "
+                "Run the participant level again with the same options for all, or choose a set "
+                "that agrees with --participant-label."
+            )
 
 
 def _member(root: Path, task: Entities, contrast: str, mesh: str) -> Member:

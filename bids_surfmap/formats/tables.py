@@ -24,6 +24,7 @@ _MISSING = frozenset({"", "n/a", "na", "nan", "#n/a"})
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _COMMA_NUMBER = re.compile(r"[-+]?\d*,\d+([eE][-+]?\d+)?", re.ASCII)
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}", re.ASCII)
+_NUMBER_LIKE = re.compile(r"[-+\u2212]?[\d.,]+([eE][-+]?\d+)?")
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060"))
 
 
@@ -47,6 +48,11 @@ class Table:
         """NaN where the value is missing."""
         cells = zip(self._cells(column), self.lines, strict=True)
         return np.array([self._number(cell, column, line) for cell, line in cells], float)
+
+    def looks_numeric(self, column: str) -> bool:
+        """Whether most of the values that are there are numbers, well formed or not."""
+        cells = [cell for cell in self._cells(column) if cell.lower() not in _MISSING]
+        return 2 * sum(bool(_NUMBER_LIKE.fullmatch(cell)) for cell in cells) > len(cells)
 
     def _cells(self, column: str) -> list[str]:
         positions = self._positions.get(_key(column), [])

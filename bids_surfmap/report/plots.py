@@ -1,6 +1,6 @@
 """Figures that are not brains."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -13,7 +13,7 @@ _MOST_LABELS = 70
 _LABEL_LENGTH = 28
 
 
-def design_figure(design: Design, title: str) -> bytes:
+def design_figure(design: Design, title: str, *, rows: str = "volume") -> bytes:
     """Time runs to the right, so that the columns' names can be read."""
     n_columns = len(design.columns)
     spread = np.abs(design.matrix).max(axis=0)
@@ -24,10 +24,10 @@ def design_figure(design: Design, title: str) -> bytes:
             (design.matrix / spread).T, "RdBu_r", vmin=-1.15, vmax=1.15, aspect="auto",
             interpolation="nearest",
         )  # fmt: skip
-        rows = range(0, n_columns, -(-n_columns // _MOST_LABELS))
-        panel.set_yticks(rows, [_shortened(design.columns[row]) for row in rows], size=7.5)
+        shown = range(0, n_columns, -(-n_columns // _MOST_LABELS))
+        panel.set_yticks(shown, [_shortened(design.columns[row]) for row in shown], size=7.5)
         panel.axhline(len(design.conditions) - 0.5, color=INK, linewidth=0.8)
-        panel.set_xlabel("volume")
+        panel.set_xlabel(rows)
         panel.tick_params(length=2)
         figure.text(0.008, 1 - 14 / height, title, va="top", weight="bold", size=9.5)
         return png_bytes(figure)
@@ -45,6 +45,26 @@ def null_figure(null_max_z: Array, alpha: float) -> bytes:
         )
         panel.set(xlabel="largest z over both hemispheres", ylabel="permutations")
         panel.legend(loc="upper left")
+        return png_bytes(figure)
+
+
+def people_figure(
+    effects: Mapping[str, Sequence[float | None]], regressor: Array, outlying: Sequence[bool]
+) -> bytes:
+    """Each participant's value in some clusters, against the tested column if that varies."""
+    varies = np.ptp(regressor) > 0
+    across = regressor if varies else np.arange(len(regressor)) + 1
+    with new_figure(480) as figure:
+        spacing = {"left": 0.06, "right": 0.99, "bottom": 0.2, "top": 0.88, "wspace": 0.3}
+        panels = figure.subplots(1, len(effects), squeeze=False, gridspec_kw=spacing)[0]
+        for panel, (name, values) in zip(panels, effects.items(), strict=True):
+            panel.axhline(0, color=INK, linewidth=0.5)
+            panel.scatter(
+                across, np.array(values, float), 9, [WARM if odd else ACCENT for odd in outlying]
+            )
+            panel.set_title(name.replace("_", " "), size=8.5)
+            panel.set_xlabel("the term's column" if varies else "participant")
+        panels[0].set_ylabel("effect")
         return png_bytes(figure)
 
 

@@ -7,13 +7,14 @@ So each vertex gets its own exact rho, with no binning, for little more than ord
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from bids_surfmap.arrays import Array
 from bids_surfmap.errors import BadDataError
 from bids_surfmap.stats.design import ColumnSpace
-from bids_surfmap.stats.estimate import Estimate
+from bids_surfmap.stats.estimate import Estimate, JointEstimate
 
 MIN_DOF = 3
 
@@ -27,12 +28,19 @@ def fit_ar1(series: Array, design: Array, contrast: Array) -> Estimate:
 
     The effect is in the units of the series. A vertex that is ever NaN, or constant, gives NaN.
     """
-    if series.ndim != 2 or design.shape != (series.shape[1], len(contrast)):
+    if (
+        series.ndim != 2
+        or np.ndim(contrast) != 1
+        or design.shape != (series.shape[1], len(contrast))
+    ):
         raise BadDataError(
             f"series {series.shape}, design {design.shape} and contrast ({len(contrast)},) do not "
             "agree as (vertices, volumes), (volumes, columns) and (columns,)"
         )
-    return Ar1Model(np.asarray(design, float)).fit(series.T, [np.asarray(contrast, float)])[0]
+    estimate: Estimate = Ar1Model(np.asarray(design, float)).fit(
+        series.T, [np.asarray(contrast, float)]
+    )[0]
+    return estimate
 
 
 def percent_of_mean(series: Array) -> Array:
@@ -56,8 +64,9 @@ class Ar1Model:
         self._ends = self._basis[[0, -1]]
         self._expected_correlation = self._residual_correlation()
 
-    def fit(self, series: Array, contrasts: Sequence[Array]) -> list[Estimate]:
-        """One estimate for each contrast, from `series` (volumes, vertices)."""
+    def fit(self, series: Array, contrasts: Sequence[Array]) -> list[Any]:
+        """From `series` (volumes, vertices): an Estimate for each contrast (columns,), and a
+        JointEstimate for each that is (rows, columns)."""
         present = np.asarray(np.isfinite(series).all(axis=0))
         residuals = np.array(series if present.all() else series[:, present], np.float64)
         ordinary = self._basis.T @ residuals
@@ -73,11 +82,26 @@ class Ar1Model:
         whitened_power = (1 + rho**2) * power - 2 * rho * lagged - rho**2 * (ends**2).sum(axis=0)
         noise = (whitened_power - (misfit * correction).sum(axis=0)) / self._space.dof
 
-        estimates = []
+        estimates: list[Estimate | JointEstimate] = []
         for contrast in contrasts:
-            if len(self._space.entangled_columns(contrast)):
+            if any(len(self._space.entangled_columns(row)) for row in np.atleast_2d(contrast)):
                 raise BadDataError("the contrast cannot be estimated: its columns are redundant")
             weights = contrast @ self._to_columns
+            if contrast.ndim == 2:
+                good = np.flatnonzero(present)[~flat]
+                precision, evidence, dof = (
+                    np.zeros((len(present), *[len(weights)] * n)) for n in (2, 1, 0)
+                )
+                covariance = np.array(
+                    [weights @ self._solve(rho[~flat], row[:, None]) for row in weights]
+                )
+                precision[good] = np.linalg.inv((covariance * noise[~flat]).T)
+                evidence[good] = np.einsum(
+                    "vij,jv->vi", precision[good], (weights @ (ordinary + correction))[:, ~flat]
+                )
+                dof[good] = self._space.dof
+                estimates.append(JointEstimate(precision, evidence, dof))
+                continue
             maps = np.full((3, len(present)), np.nan)
             maps[0, present] = weights @ (ordinary + correction)
             maps[1, present] = noise * (weights @ self._solve(rho, weights[:, None]))

@@ -1,12 +1,13 @@
 """The design matrix of one run."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from bids_surfmap.arrays import Array
-from bids_surfmap.stats.hrf import event_response
+from bids_surfmap.errors import BadDataError
+from bids_surfmap.stats.hrf import basis_columns
 
 # Smaller than this, the response to a condition has barely begun when the run ends.
 _LEAST_RESPONSE = 1e-3
@@ -20,6 +21,8 @@ class Events:
     onsets_s: Array
     durations_s: Array
     conditions: tuple[str, ...]
+    # By name, a value for each event, or NaN.
+    modulators: Mapping[str, Array] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,16 +39,27 @@ class Design:
 
 
 def build_design(
-    times_s: Array, events: Events, confounds: Mapping[str, Array], *, high_pass_hz: float
+    times_s: Array,
+    events: Events,
+    confounds: Mapping[str, Array],
+    *,
+    high_pass_hz: float,
+    hrf: str = "spm",
 ) -> Design:
     """Conditions, centered confounds, cosine drifts and a constant, for volumes at `times_s`."""
     columns: dict[str, Array] = {}
-    for condition in sorted(set(events.conditions)):
-        own = np.array([name == condition for name in events.conditions])
-        response = event_response(events.onsets_s[own], events.durations_s[own], times_s)
-        if np.abs(response).max() > _LEAST_RESPONSE * _typical_size(events.durations_s[own]):
-            columns[condition] = response
+    derivatives: dict[str, Array] = {}
+    for name, own, heights in _regressors(events):
+        least = _LEAST_RESPONSE * _typical_size(events.durations_s[own]) * np.abs(heights).max()
+        for ending, values in basis_columns(
+            events.onsets_s[own], events.durations_s[own], heights, times_s, hrf
+        ).items():
+            if name + ending in columns | derivatives:
+                raise BadDataError(f"two columns of the design would be named {name + ending}")
+            if np.abs(values).max() > least:
+                (columns if hrf == "fir" or not ending else derivatives)[name + ending] = values
     conditions = tuple(columns)
+    columns |= derivatives
 
     nuisance = {
         name: values - values.mean() for name, values in confounds.items() if np.ptp(values)
@@ -56,6 +70,17 @@ def build_design(
             name += "_"
         columns[name] = values
     return Design(np.column_stack(list(columns.values())), tuple(columns), conditions)
+
+
+def _regressors(events: Events) -> Iterator[tuple[str, Array, Array]]:
+    """Each condition, and each modulator that varies in it: its name, its events, their heights."""
+    for condition in sorted(set(events.conditions)):
+        own = np.array([name == condition for name in events.conditions])
+        yield condition, own, np.ones(own.sum())
+        for name, values in events.modulators.items():
+            known = own & np.isfinite(values)
+            if known.any() and np.ptp(values[known]):
+                yield f"{condition}_x_{name}", known, values[known] - values[known].mean()
 
 
 def _typical_size(durations_s: Array) -> float:

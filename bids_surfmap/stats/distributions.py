@@ -1,4 +1,4 @@
-"""From t to z and p, and control of the false discovery rate. NaN stays NaN."""
+"""From t and F to z and p, and control of the false discovery rate. NaN stays NaN."""
 
 from typing import Literal
 
@@ -26,6 +26,12 @@ def _far_log_tail(t: Array, dof: Array) -> Array:
     return np.asarray(
         dof / 2 * np.log(x) - np.log1p(-x) / 2 - np.log(dof) - special.betaln(dof / 2, 0.5)
     )
+
+
+def f_to_z(f: Array, n_rows: int, dof: Array | float) -> Array:
+    """The z with the same upper tail probability; it stops at about 37, where that underflows."""
+    upper = np.clip(special.fdtrc(n_rows, dof, f), 1e-300, 1 - 1e-16)
+    return np.asarray(-special.ndtri(upper))
 
 
 def toward_tail(statistic: Array, tail: Tail) -> Array:

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
 from bids_surfmap.arrays import Array
-from bids_surfmap.stats.distributions import t_to_z
+from bids_surfmap.stats.distributions import f_to_z, t_to_z
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,35 @@ class Estimate:
     @property
     def z(self) -> Array:
         return t_to_z(self.t, self.dof)
+
+
+@dataclass(frozen=True, eq=False)
+class JointEstimate:
+    """Several effects at once, for an F test. `precision` is (vertices, k, k), and `evidence`
+    (vertices, k) is that times the effects. All are zero where there are no data, so runs add."""
+
+    precision: Array
+    evidence: Array
+    dof: Array
+
+    def __add__(self, other: "JointEstimate") -> "JointEstimate":
+        return JointEstimate(
+            self.precision + other.precision, self.evidence + other.evidence, self.dof + other.dof
+        )
+
+    @property
+    def f(self) -> Array:
+        known, f = self.dof > 0, np.full(len(self.dof), np.nan)
+        effects = np.linalg.solve(self.precision[known], self.evidence[known, :, None])[..., 0]
+        f[known] = (effects * self.evidence[known]).mean(axis=1)
+        return f
+
+    @property
+    def z(self) -> Array:
+        return f_to_z(self.f, self.evidence.shape[1], self.dof)
+
+
+AnyEstimate = TypeVar("AnyEstimate", Estimate, JointEstimate)
 
 
 def fixed_effects(estimates: Sequence[Estimate]) -> Estimate:
@@ -46,10 +76,7 @@ def mean_of_present(maps: Array) -> Array:
     return np.asarray(np.nansum(maps, axis=0, dtype=np.float64) / np.where(count, count, np.nan))
 
 
-def join(estimates: Sequence[Estimate]) -> Estimate:
+def join(estimates: Sequence[AnyEstimate]) -> AnyEstimate:
     """Estimates for consecutive sets of vertices, as one."""
-    return Estimate(
-        np.concatenate([estimate.effect for estimate in estimates]),
-        np.concatenate([estimate.variance for estimate in estimates]),
-        np.concatenate([estimate.dof for estimate in estimates]),
-    )
+    parts = zip(*(vars(estimate).values() for estimate in estimates), strict=True)
+    return type(estimates[0])(*map(np.concatenate, parts))

@@ -9,31 +9,69 @@ from scipy import special
 
 from bids_surfmap.arrays import Array
 
-# SPM's canonical response, as (weight, shape) of two gamma densities with a scale of one second.
-_GAMMAS = ((1.0, 6.0), (-1 / 6, 16.0))
-_AREA = sum(weight for weight, _ in _GAMMAS)
+# Two gamma densities: the peak's delay and dispersion, the undershoot's, and their ratio.
+_SHAPES = {"spm": (6.0, 1.0, 16.0, 1.0, 1 / 6), "glover": (6.0, 0.9, 12.0, 0.9, 0.48)}
 _LENGTH_S = 50.0
+FIR_LENGTH_S = 20.0
 
 
-def event_response(onsets_s: Array, durations_s: Array, times_s: Array) -> Array:
-    """(times,) the summed response. A long block levels off at 1.
+def event_response(
+    onsets_s: Array, durations_s: Array, times_s: Array, *,
+    heights: Array | None = None, model: str = "spm", widening: float = 0.0,
+) -> Array:  # fmt: skip
+    """(times,) the summed response. A long block of height 1 levels off at 1.
 
     An event of zero duration is an impulse with the area of a one-second event.
     """
+    delay, dispersion, late_delay, late_dispersion, ratio = _SHAPES[model]
+    gammas = ((1.0, delay, dispersion + widening), (-ratio, late_delay, late_dispersion))
     response = np.zeros(len(times_s))
-    for onset, duration in zip(onsets_s, durations_s, strict=True):
+    heights = np.ones(len(onsets_s)) if heights is None else heights
+    for onset, duration, height in zip(onsets_s, durations_s, heights, strict=True):
         near = (times_s > onset) & (times_s < onset + duration + _LENGTH_S)
         since = times_s[near] - onset
-        response[near] += (
-            _impulse(since) if duration == 0 else _step(since) - _step(since - duration)
-        )
+        for weight, mean, scale in gammas:
+            shape, x = mean / scale, since / scale
+            if duration == 0:
+                curve = x ** (shape - 1) * np.exp(-x) / special.gamma(shape) / scale
+            else:
+                curve = special.gammainc(shape, x) - special.gammainc(
+                    shape, (x - duration / scale).clip(0)
+                )
+            response[near] += height * weight * curve / (1 - ratio)
     return response
 
 
-def _impulse(t: Array) -> Array:
-    densities = (w * t ** (shape - 1) * np.exp(-t) / special.gamma(shape) for w, shape in _GAMMAS)
-    return np.asarray(sum(densities) / _AREA)
+def basis_columns(
+    onsets_s: Array, durations_s: Array, heights: Array, times_s: Array, hrf: str
+) -> dict[str, Array]:
+    """One condition's columns, by the ending of their names."""
+    if hrf == "fir":
+        step = float(np.median(np.diff(times_s)))
+        bins = np.floor((times_s[:, None] - onsets_s) / step + 1e-9)
+        return {
+            f"_delay_{k}": (bins == k) @ heights for k in range(int(np.ceil(FIR_LENGTH_S / step)))
+        }
+    model, *extras = hrf.split("+")
 
+    def response(later_s: float = 0.0, widening: float = 0.0) -> Array:
+        return event_response(
+            onsets_s + later_s,
+            durations_s,
+            times_s,
+            heights=heights,
+            model=model,
+            widening=widening,
+        )
 
-def _step(t: Array) -> Array:
-    return np.asarray(sum(w * special.gammainc(shape, t.clip(0)) for w, shape in _GAMMAS) / _AREA)
+    columns = {"": response()}
+    for extra in extras:
+        change = (
+            (columns[""] - response(later_s=0.1)) / 0.1
+            if extra == "derivative"
+            else (columns[""] - response(widening=0.01)) / 0.01
+        )
+        # What it shares with the earlier columns stays with them, and in their effects.
+        earlier = np.column_stack(list(columns.values()))
+        columns[f"_{extra}"] = change - earlier @ np.linalg.lstsq(earlier, change, rcond=None)[0]
+    return columns

@@ -3,7 +3,11 @@
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
+import numpy as np
+
+from bids_surfmap.arrays import Array
 from bids_surfmap.dataset.names import safe_labels, stem, without
 from bids_surfmap.dataset.runs import Run
 from bids_surfmap.errors import BadDataError, MissingInputError, UsageError
@@ -13,6 +17,8 @@ from bids_surfmap.workflows.notes import collect_notes
 
 log = logging.getLogger(__name__)
 
+Rows: TypeAlias = Sequence[Mapping[str, float]]
+
 
 @dataclass(frozen=True, eq=False)
 class RunModel:
@@ -21,17 +27,23 @@ class RunModel:
     space: ColumnSpace
     confounds: Sequence[str]
     notes: Sequence[str]
+    is_fir: bool
 
 
 @dataclass(frozen=True, eq=False)
 class Contrast:
-    """`models` are those of the runs in which it can be estimated."""
+    """`models` are those of the runs in which it can be estimated. Several `rows` are an F test."""
 
     name: str
     label: str
-    weights: Mapping[str, float]
+    rows: Rows
     models: Sequence[RunModel]
     notes: Sequence[str]
+
+    def weights(self, design: Design) -> Array:
+        """(columns,) for a t test, and (rows, columns) for an F test."""
+        vectors = [design.vector(row) for row in self.rows]
+        return vectors[0] if len(vectors) == 1 else np.array(vectors)
 
 
 def plan_contrasts(
@@ -39,15 +51,18 @@ def plan_contrasts(
 ) -> list[list[Contrast]]:
     """For each task, the requested contrasts that its conditions allow, or else each condition."""
     if not requested:
-        return [
-            _contrasts(task, {name: {name: 1.0} for name in _conditions(task)}) for task in tasks
-        ]
-    weights: list[dict[str, dict[str, float]]] = [{} for _ in tasks]
+        return [_contrasts(task, _each_condition(task)) for task in tasks]
+    weights: list[dict[str, Rows]] = [{} for _ in tasks]
     for name, expression in requested:
         failures = []
         for task, found in zip(tasks, weights, strict=True):
             try:
-                found[name] = parse_contrast(expression, _columns(task))
+                found[name] = _independent(
+                    [
+                        parse_contrast(row, _columns(task))
+                        for row in expression.strip("; ").split(";")
+                    ]
+                )
             except UnknownNameError as error:
                 if task:
                     failures.append(f"in {_describe(task)}, {error}; there are {_listed(task)}")
@@ -68,6 +83,24 @@ def plan_contrasts(
     return [_contrasts(task, found) for task, found in zip(tasks, weights, strict=True)]
 
 
+def _each_condition(task: Sequence[RunModel]) -> dict[str, Rows]:
+    """Against baseline. Under FIR that is each delay, and an F test of a condition's delays."""
+    contrasts: dict[str, list[Mapping[str, float]]] = {}
+    for name in _conditions(task):
+        contrasts[name] = [{name: 1.0}]
+        if task[0].is_fir:
+            contrasts.setdefault(name.rpartition("_delay_")[0], []).append({name: 1.0})
+    return dict(contrasts)
+
+
+def _independent(rows: Rows) -> Rows:
+    """Without the rows that earlier ones imply, as in a - b; b - c; a - c."""
+    names = sorted({name for row in rows for name in row})
+    matrix = np.array([[row.get(name, 0.0) for name in names] for row in rows])
+    ranks = [0, *(np.linalg.matrix_rank(matrix[: k + 1]) for k in range(len(rows)))]
+    return [row for k, row in enumerate(rows) if ranks[k + 1] > ranks[k]]
+
+
 def _conditions(task: Sequence[RunModel]) -> list[str]:
     return sorted({name for model in task for name in model.design.conditions})
 
@@ -84,16 +117,17 @@ def _describe(task: Sequence[RunModel]) -> str:
     return stem(without(task[0].run.entities, "run"))
 
 
-def _contrasts(
-    task: Sequence[RunModel], weights: Mapping[str, Mapping[str, float]]
-) -> list[Contrast]:
+def _contrasts(task: Sequence[RunModel], weights: Mapping[str, Rows]) -> list[Contrast]:
     try:
         labels = safe_labels(weights)
     except BadDataError as error:
         raise BadDataError(f"{task[0].run.events}: {error}") from error
     contrasts = []
     for name, label in labels.items():
-        obstacles = {model: _obstacle(model, weights[name]) for model in task}
+        obstacles = {
+            model: next(filter(None, (_obstacle(model, row) for row in weights[name])), None)
+            for model in task
+        }
         usable = [model for model in task if obstacles[model] is None]
         if not usable:
             raise BadDataError(

@@ -6,14 +6,15 @@ from pathlib import Path
 from bids_surfmap.dataset.description import describe_output, simulation_notice
 from bids_surfmap.dataset.folders import subfolders, subject_labels
 from bids_surfmap.dataset.meshes import find_mesh
-from bids_surfmap.dataset.names import safe_labels, stem
+from bids_surfmap.dataset.names import safe_labels
 from bids_surfmap.dataset.participants import enrolled_labels
-from bids_surfmap.dataset.results import Sample, find_samples
+from bids_surfmap.dataset.results import Sample, find_samples, find_thickness
 from bids_surfmap.dataset.steps import fingerprint
-from bids_surfmap.errors import BadDataError, UsageError
+from bids_surfmap.errors import UsageError
 from bids_surfmap.formats.files import write_text
 from bids_surfmap.report.page import Section, render_page
 from bids_surfmap.stats.contrasts import parse_contrast
+from bids_surfmap.workflows.group_plan import plan_tests
 from bids_surfmap.workflows.group_stage import GroupStage
 from bids_surfmap.workflows.methods import write_methods
 from bids_surfmap.workflows.settings import Settings
@@ -24,30 +25,22 @@ log = logging.getLogger(__name__)
 
 def run_group_level(settings: Settings) -> None:
     root = settings.output_dir
-    contrasts = list(safe_labels(name for name, _ in settings.contrast).values())
+    # A run-level F test has no effect map, so it ends at the participant level.
+    names = [name for name, expression in settings.contrast if ";" not in expression]
+    contrasts = list(safe_labels(names).values())
     mesh = find_mesh(settings, []).name if settings.mesh_spheres else settings.mesh
-    samples = find_samples(settings, mesh, contrasts)
-    for sample in samples:
+    if settings.measure == "thickness":
+        samples = find_thickness(settings, mesh)
+    else:
+        samples = find_samples(settings, mesh, contrasts)
+    everyone = settings.participant_label or [
+        *enrolled_labels(settings.bids_dir),
+        *subject_labels(root),
+    ]
+    tests = plan_tests(samples, list(dict.fromkeys(everyone)), settings)
+    for sample in samples if settings.measure == "effect" else ():
         _check_against_options(sample, settings)
-    everyone = settings.participant_label or enrolled_labels(settings.bids_dir) + subject_labels(
-        root
-    )
-    lone = [
-        f"{stem(sample.task)}_contrast-{sample.contrast} (only sub-{sample.members[0].label})"
-        for sample in samples
-        if len(sample.members) < 2
-    ]
-    cause = f"A group test needs at least two participants, which {', '.join(lone)} in {root} lacks"
-    if len(lone) == len(samples):
-        raise BadDataError(f"{cause}. Run the participant level for more of them.")
-    if lone:
-        log.warning("%s.", cause)
-
-    stages = [
-        GroupStage(s, list(dict.fromkeys(everyone)), settings)
-        for s in samples
-        if len(s.members) > 1
-    ]
+    stages = [GroupStage(test, settings) for test in tests]
     if settings.dry_run:
         for stage in stages:
             print(f"{'to do:' if stage.is_due() else 'up to date:':<11} {stage.title}")
@@ -78,6 +71,11 @@ def _check_against_options(sample: Sample, settings: Settings) -> None:
     ]
     if isinstance(model, dict):
         pairs += [("high_pass", settings.high_pass, model["HighPassHz"])]
+        pairs += [
+            ("hrf", settings.hrf, model["HRF"]),
+            ("scrub_fd", settings.scrub_fd, model["ScrubFD"]),
+        ]
+        pairs += [("modulate", list(settings.modulate), model["Modulators"])]
         pairs += [("confounds", sorted(settings.confounds), model["Confounds"])]
         for name, expression in settings.contrast:
             if safe_labels([name])[name] == sample.contrast:

@@ -46,6 +46,12 @@ _REFERENCES = {
         "Saad et al. 2004",
         "SUMA: an interface for surface-based intra- and inter-subject analysis with AFNI",
     ),
+    "smith": (
+        "Smith and Nichols 2009",
+        "Threshold-free cluster enhancement: addressing problems of smoothing, threshold "
+        "dependence and localisation in cluster inference",
+    ),
+    "winkler": ("Winkler et al. 2014", "Permutation inference for the general linear model"),
     "worsley": ("Worsley et al. 2002", "A general statistical analysis for fMRI data"),
 }
 _CITATION = re.compile(r"\[@({})\]".format("|".join(_REFERENCES)))

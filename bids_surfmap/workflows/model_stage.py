@@ -19,7 +19,7 @@ from bids_surfmap.progress import report_progress
 from bids_surfmap.report.plots import design_figure
 from bids_surfmap.report.scales import signed_scale
 from bids_surfmap.stats.ar1 import Ar1Model, percent_of_mean
-from bids_surfmap.stats.estimate import Estimate, fixed_effects, join
+from bids_surfmap.stats.estimate import Estimate, JointEstimate, fixed_effects, join
 from bids_surfmap.threads import chunks
 from bids_surfmap.workflows.contrasts import Contrast, RunModel
 from bids_surfmap.workflows.cortex import Cortex
@@ -37,7 +37,9 @@ _UNITS = {"effect": "percent signal change", "variance": "squared percent signal
 
 def model_settings(settings: Settings, models: Sequence[RunModel]) -> dict[str, Any]:
     return {
-        "HRF": "spm",
+        "HRF": settings.hrf,
+        "Modulators": list(settings.modulate),
+        "ScrubFD": settings.scrub_fd,
         "Noise": "AR(1)",
         "HighPassHz": settings.high_pass,
         "RepetitionTimeOption": settings.repetition_time,
@@ -67,10 +69,14 @@ class DesignStage(Stage):
         cutoff = self.settings.high_pass
         drifts = f"cosine drifts below {cutoff:.3g} Hz" if cutoff else "no drifts"
         confounds = ", ".join(self._model.confounds)
+        if self.settings.scrub_fd:
+            confounds += f", and each volume that moved over {self.settings.scrub_fd:g} mm"
+        modulated = "".join(f", modulated by {name}" for name in self.settings.modulate)
         return [
             "Each node's series was scaled to percent of its mean and fitted by generalized least "
             "squares with bias-corrected AR(1) noise [@worsley]. The design held the conditions, "
-            f"convolved with SPM's canonical response, {drifts}, and these confounds: {confounds}."
+            f"with the response model {self.settings.hrf}{modulated}, {drifts}, and these "
+            f"confounds: {confounds}."
         ]
 
     def known_notes(self) -> Sequence[str]:
@@ -122,7 +128,7 @@ class TaskFit:
         self.made_from = fingerprint(runs=[s.made_from for pair in stages.values() for s in pair])
 
     @cached_property
-    def estimates(self) -> dict[str, dict[Contrast, Estimate]]:
+    def estimates(self) -> dict[str, dict[Contrast, Any]]:
         for model, (series, _) in self.stages.items():
             if not read_json(sidecar_path(series.paths["L"]))["HasBaseline"]:
                 raise BadDataError(
@@ -131,18 +137,23 @@ class TaskFit:
                 )
         return self.cortex.each_side(self._fit_side)
 
-    def _fit_side(self, hemi: str) -> dict[Contrast, Estimate]:
-        by_run: dict[Contrast, list[Estimate]] = {contrast: [] for contrast in self.task.contrasts}
+    def _fit_side(self, hemi: str) -> dict[Contrast, Estimate | JointEstimate]:
+        by_run: dict[Contrast, list[Any]] = {contrast: [] for contrast in self.task.contrasts}
         for model in self.stages:
             if contrasts := [contrast for contrast in by_run if model in contrast.models]:
                 for contrast, estimate in zip(
                     contrasts, self._fit_run(model, hemi, contrasts), strict=True
                 ):
                     by_run[contrast].append(estimate)
-        return {contrast: fixed_effects(estimates) for contrast, estimates in by_run.items()}
+        return {
+            contrast: fixed_effects(estimates)
+            if len(contrast.rows) == 1
+            else sum(estimates[1:], estimates[0])
+            for contrast, estimates in by_run.items()
+        }
 
-    def _fit_run(self, model: RunModel, hemi: str, contrasts: Sequence[Contrast]) -> list[Estimate]:
-        vectors = [model.design.vector(contrast.weights) for contrast in contrasts]
+    def _fit_run(self, model: RunModel, hemi: str, contrasts: Sequence[Contrast]) -> list[Any]:
+        vectors = [contrast.weights(model.design) for contrast in contrasts]
         ar1, pieces = Ar1Model(model.design.matrix), []
         with open_spool(self.cortex.work_dir) as spool:
             for volume in stream_series(self.stages[model][0].paths[hemi]):
@@ -161,12 +172,13 @@ class ContrastStage(Stage):
     def __init__(self, fit: TaskFit, contrast: Contrast) -> None:
         self._fit, self._contrast = fit, contrast
         cortex, entities = fit.cortex, fit.task.entities
+        self.stat = "t" if len(contrast.rows) == 1 else "F"
         self._paths = {
             (hemi, stat): cortex.func_path(
                 entities, hemi, "statmap.func.gii", {"contrast": contrast.label, "stat": stat}
             )
             for hemi in HEMISPHERES
-            for stat in ("effect", "variance", "t", "z")
+            for stat in (("effect", "variance", "t", "z") if self.stat == "t" else ("F", "z"))
         }
         super().__init__(
             cortex.settings,
@@ -174,7 +186,7 @@ class ContrastStage(Stage):
             name=stem(entities, cortex.mesh, {"contrast": contrast.label}),
             title=f"Contrast {contrast.name}, {stem(without(entities, 'sub'))}",
             place=f"1 {stem(entities)} 1 {contrast.label}",
-            made_from=fingerprint(fit=fit.made_from, name=contrast.name, weights=contrast.weights),
+            made_from=fingerprint(fit=fit.made_from, name=contrast.name, weights=contrast.rows),
         )
 
     @property
@@ -191,7 +203,9 @@ class ContrastStage(Stage):
     def compute(self, staging: Staging) -> dict[str, str]:
         cortex, contrast = self._fit.cortex, self._contrast
         estimates = {hemi: found[contrast] for hemi, found in self._fit.estimates.items()}
-        t = np.concatenate([estimate.t for estimate in estimates.values()])
+        t = np.concatenate(
+            [getattr(estimate, self.stat.lower()) for estimate in estimates.values()]
+        )
         if np.isnan(t).all():
             raise BadDataError(
                 f"{contrast.models[0].run.path} does not vary over time anywhere in the cortex, "
@@ -199,7 +213,9 @@ class ContrastStage(Stage):
             )
         stages = [self._fit.stages[model] for model in contrast.models]
         dof = sum(model.space.dof for model in contrast.models)
-        model = model_settings(self.settings, contrast.models) | {"Weights": dict(contrast.weights)}
+        model = model_settings(self.settings, contrast.models) | {
+            "Weights": contrast.rows[0] if self.stat == "t" else contrast.rows
+        }
         for (hemi, stat), path in self._paths.items():
             sidecar = {
                 "Sources": cortex.uris(p for s, d in stages for p in (s.paths[hemi], d.path)),
@@ -208,26 +224,32 @@ class ContrastStage(Stage):
                 "DegreesOfFreedom": dof,
                 **cortex.map_sidecar(hemi, Model=model),
             }
-            values = getattr(estimates[hemi], stat)
+            values = getattr(estimates[hemi], stat.lower())
             write_map(
                 staging.file(path, sidecar), values, hemi=hemi, name=f"{contrast.label} {stat}"
             )
         staging.summary |= {"Fit": self._fit.made_from, "Data": self._fit.data}
         runs = ", ".join(stem(without(model.run.entities, "sub")) for model in contrast.models)
         return {
-            "Weights": ", ".join(f"{name}: {w:+g}" for name, w in contrast.weights.items()),
+            "Weights": "; ".join(
+                ", ".join(f"{name}: {w:+g}" for name, w in row.items()) for row in contrast.rows
+            ),
             "Runs": runs + (", by fixed effects" if len(stages) > 1 else ""),
-            "Range of t": f"{np.nanmin(t):.1f} to {np.nanmax(t):.1f}, {dof} degrees of freedom",
+            f"Range of {self.stat}": f"{np.nanmin(t):.1f} to {np.nanmax(t):.1f}",
+            "Degrees of freedom": str(dof),
         }
 
     def draw(self) -> Iterator[Drawing]:
-        maps = {hemi: read_map(self._paths[hemi, "t"]) for hemi in HEMISPHERES}
+        shown = "t" if self.stat == "t" else "z"
+        maps = {hemi: read_map(self._paths[hemi, shown]) for hemi in HEMISPHERES}
+        if self.stat == "F":  # A small F is no finding.
+            maps = {hemi: z.clip(0) for hemi, z in maps.items()}
         yield Drawing(
-            "t",
+            shown,
             self._fit.cortex.brain.draw(
-                maps, signed_scale("t", maps, _SHOWN_T), self._contrast.name
+                maps, signed_scale(shown, maps, _SHOWN_T), self._contrast.name
             ),
-            f"t beyond \N{PLUS-MINUS SIGN}{_SHOWN_T}, not corrected, so scattered specks are "
+            f"{shown} beyond \N{PLUS-MINUS SIGN}{_SHOWN_T}, not corrected, so scattered specks are "
             "expected. Color all over the brain, or along the edge of the data, points to motion; "
             "no response at all, to wrong onsets.",
         )

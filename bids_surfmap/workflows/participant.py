@@ -109,8 +109,8 @@ def _bold_stages(cortex: Cortex, task: TaskPlan, regions: Regions) -> Iterator[S
     yield from contrasts.values()
     if not cortex.settings.dry_run:
         _discard_outdated_contrasts(cortex, fit)
-    if regions.files and contrasts:
-        effects = {label: stage.effect_paths for label, stage in contrasts.items()}
+    effects = {label: stage.effect_paths for label, stage in contrasts.items() if stage.stat == "t"}
+    if regions.files and effects:
         yield RegionTableStage(regions, task.entities, list(contrasts.values()), effects=effects)
 
 

@@ -3,14 +3,15 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from bids_surfmap.anatomy.hemisphere import HEMISPHERES
 from bids_surfmap.dataset.regions import RegionFile, locate
-from bids_surfmap.formats.meshes import OutputMesh, template_midthickness
+from bids_surfmap.formats.meshes import OutputMesh
+from bids_surfmap.geometry.mesh import Mesh
 from bids_surfmap.geometry.sphere import interpolation_matrix
 from bids_surfmap.projection.reverse import majority
-from bids_surfmap.stats.clusters import find_clusters
-from bids_surfmap.stats.distributions import Tail
-from bids_surfmap.stats.one_sample import GroupResult
+from bids_surfmap.stats.permutation import GroupResult
 
 COLUMNS = {
     "cluster": "Rank, by the size of the peak's z.",
@@ -22,50 +23,64 @@ COLUMNS = {
     "y": "As x.",
     "z": "As x.",
     "region": "The atlas's name for the peak, if there is an atlas.",
-    "peak_t": "t at the peak.",
+    "peak_t": "t at the peak, for a t test.",
+    "peak_F": "F at the peak, for an F test.",
     "peak_z": "z at the peak.",
-    "peak_effect": "Effect at the peak.",
+    "peak_effect": "Effect at the peak, for a t test.",
     "n": "Participants with data at the peak.",
     "p_uncorrected": "Uncorrected p at the peak.",
     "p_fdr": "FDR-adjusted p at the peak.",
-    "p_maxT": "Family-wise p at the peak.",
+    "p_maxT": "Family-wise p at the peak, by the maximum statistic.",
+    "p_tfce": "Family-wise p at the peak, by TFCE.",
+    "p_clusterExtent": "Family-wise p of the cluster's area.",
+    "p_clusterMass": "Family-wise p of the cluster's sum of area times z.",
 }
-_MOST_LISTED = 20
+_MOST_LISTED = 15
+_LISTED_P = {
+    "fdr": "FDR",
+    "maxT": "max",
+    "clusterExtent": "extent",
+    "clusterMass": "mass",
+    "tfce": "TFCE",
+}
 
 
 def peak_rows(
     result: GroupResult,
+    stat: str,
     mesh: OutputMesh,
+    surfaces: Sequence[Mesh],
     atlases: Sequence[RegionFile],
-    *,
-    cluster_p: float,
-    tail: Tail,
 ) -> list[dict[str, Any]]:
-    rows: list[dict[str, Any]] = []
-    for side, hemi in enumerate(HEMISPHERES):
-        surface = template_midthickness(mesh.sphere(hemi), hemi)
-        regions = _region_names(mesh, hemi, atlases)
-        first = side * surface.n_vertices
-        z = result.z[first : first + surface.n_vertices]
-        for cluster in find_clusters(surface, z, cluster_p=cluster_p, tail=tail):
-            peak = first + cluster.peak_node
-            maps = (
-                result.t,
-                result.z,
-                result.effect,
-                result.n,
-                result.p_uncorrected,
-                result.p_fdr,
-                result.p_max_t,
-            )
-            values = (
-                0, hemi, round(cluster.area_mm2, 1), cluster.n_nodes, cluster.peak_node,
-                *surface.points[cluster.peak_node].round(1).tolist(), regions[cluster.peak_node],
-                *(values[peak].item() for values in maps),
-            )  # fmt: skip
-            rows.append(dict(zip(COLUMNS, values, strict=True)))
-    rows.sort(key=lambda row: -abs(row["peak_z"]))
-    return [row | {"cluster": rank} for rank, row in enumerate(rows, start=1)]
+    inside = np.flatnonzero(result.clusters >= 0)
+    strongest_first = inside[np.argsort(-np.abs(result.z[inside]), kind="stable")]
+    _, first, sizes = np.unique(
+        result.clusters[strongest_first], return_index=True, return_counts=True
+    )
+    areas = np.bincount(
+        result.clusters[inside], np.concatenate([s.vertex_areas for s in surfaces])[inside]
+    )
+    regions = [_region_names(mesh, hemi, atlases) for hemi in HEMISPHERES]
+    rows = []
+    for rank, (place, size) in enumerate(sorted(zip(first, sizes, strict=True)), start=1):
+        peak = int(strongest_first[place])
+        side, node = divmod(peak, surfaces[0].n_vertices)
+        row = {
+            "cluster": rank,
+            "hemi": HEMISPHERES[side],
+            "area_mm2": round(float(areas[result.clusters[peak]]), 1),
+            "n_nodes": int(size),
+            "peak_node": node,
+            **dict(zip("xyz", surfaces[side].points[node].round(1).tolist(), strict=True)),
+            "region": regions[side][node],
+            f"peak_{stat}": result.statistic[peak],
+            "peak_z": result.z[peak],
+            "peak_effect": result.effect[peak],
+            "n": int(result.n[peak]),
+            **{f"p_{name}": p[peak] for name, p in result.p.items()},
+        }
+        rows.append({name: row.get(name) for name in COLUMNS})
+    return rows
 
 
 def _region_names(mesh: OutputMesh, hemi: str, atlases: Sequence[RegionFile]) -> list[str | None]:
@@ -81,33 +96,31 @@ def _region_names(mesh: OutputMesh, hemi: str, atlases: Sequence[RegionFile]) ->
     return [None] * sphere.n_vertices
 
 
-def peak_listing(rows: Sequence[Mapping[str, Any]], cluster_p: float) -> list[Any]:
+def peak_listing(rows: Sequence[Mapping[str, Any]], stat: str, cluster_p: float) -> list[Any]:
     """The caption, header and cells for the report."""
     shown = (
         f"The {_MOST_LISTED} strongest of {len(rows)}" if len(rows) > _MOST_LISTED else len(rows)
     )
     caption = (
-        f"{shown} clusters at p < {cluster_p:g} in one tail, not corrected. The p values are those "
-        "of each peak; coordinates are on the template, in MNI152."
+        f"{shown} clusters at p < {cluster_p:g} in one tail. All p values are corrected; those of "
+        "FDR, max and TFCE are the peak's. Coordinates are on the template, in MNI152."
     )
     header = [
         "Cluster",
         "Side",
-        "Area (mm²)",
+        "mm²",
         "x, y, z",
         "Region",
-        "Peak t",
-        "Effect",
+        f"Peak {stat}",
         "n",
-        "p, FDR",
-        "p, family-wise",
+        *(f"p, {name}" for name in _LISTED_P.values()),
     ]
     cells = [
         [
             str(row["cluster"]), row["hemi"], f"{row['area_mm2']:.0f}",
             ", ".join(str(round(row[axis])) for axis in "xyz"), row["region"] or "",
-            f"{row['peak_t']:.2f}", f"{row['peak_effect']:.3g}", str(row["n"]),
-            f"{row['p_fdr']:.2g}", f"{row['p_maxT']:.2g}",
+            f"{row[f'peak_{stat}']:.2f}", str(row["n"]),
+            *(f"{row[f'p_{name}']:.2g}" for name in _LISTED_P),
         ]
         for row in rows[:_MOST_LISTED]
     ]  # fmt: skip

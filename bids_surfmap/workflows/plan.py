@@ -14,7 +14,7 @@ from bids_surfmap.dataset.study import Inputs, Placed
 from bids_surfmap.dataset.surfaces import tissue_source
 from bids_surfmap.dataset.timing import Timing, read_timing
 from bids_surfmap.errors import BadDataError, MissingInputError, UsageError
-from bids_surfmap.formats.files import require_content
+from bids_surfmap.formats.files import reading, require_content
 from bids_surfmap.formats.volumes import ImageFile, open_image
 from bids_surfmap.geometry.grid import same_grid
 from bids_surfmap.stats.ar1 import MIN_DOF
@@ -151,15 +151,26 @@ def _plan_model(run: Run, timing: Timing, settings: Settings) -> RunModel | None
     if n_volumes <= MIN_DOF:
         raise BadDataError(f"{run.path} has only {n_volumes} volumes. A model needs the whole run.")
     with collect_notes() as notes:
-        events = read_events(run.events, float(timing.times_s[-1]))
+        events = read_events(run.events, float(timing.times_s[-1]), settings.modulate)
         if not events.conditions:
             log.warning("%s lists no events, so no model is fitted to this run.", run.events)
             return None
-        confounds = read_confounds(run, n_volumes, settings.confounds)
-        design = build_design(
-            timing.times_s, events, confounds.columns, high_pass_hz=settings.high_pass
-        )
-        if lost := sorted(set(events.conditions) - set(design.conditions)):
+        confounds = read_confounds(run, n_volumes, settings.confounds, settings.scrub_fd)
+        with reading(run.events, "table of events"):
+            design = build_design(
+                timing.times_s,
+                events,
+                confounds.columns,
+                high_pass_hz=settings.high_pass,
+                hrf=settings.hrf,
+            )
+        if lost := sorted(
+            set(events.conditions)
+            - {
+                name.rpartition("_delay_")[0] if settings.hrf == "fir" else name
+                for name in design.conditions
+            }
+        ):
             log.warning("%s: %s fall outside the run.", run.events.name, ", ".join(lost))
     space = ColumnSpace.of(design.matrix)
     if space.dof < MIN_DOF:
@@ -168,4 +179,4 @@ def _plan_model(run: Run, timing: Timing, settings: Settings) -> RunModel | None
             f"{len(design.conditions)} of them conditions from {run.events.name}. Use fewer "
             "--confounds or conditions, or a lower --high-pass."
         )
-    return RunModel(run, design, space, confounds.strategy, notes)
+    return RunModel(run, design, space, confounds.strategy, notes, settings.hrf == "fir")

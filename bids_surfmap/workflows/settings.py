@@ -29,10 +29,15 @@ class Settings(Selection):
 
     contrast: tuple[tuple[str, str], ...] = ()
     confounds: tuple[str, ...] = ()
+    scrub_fd: float | None = None
+    hrf: str = "spm"
+    modulate: tuple[str, ...] = ()
     high_pass: float = 1 / 128
     repetition_time: float | None = None
     slice_time_ref: float | None = None
 
+    group_model: str = "1"
+    measure: str = "effect"
     model_name: str | None = None
     n_permutations: int = 5000
     cluster_p: float = 0.001

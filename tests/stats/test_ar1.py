@@ -4,6 +4,7 @@ import statsmodels.api as sm
 from scipy import optimize, signal, stats
 
 from bids_surfmap import SurfmapError, fit_ar1
+from bids_surfmap.stats.ar1 import Ar1Model
 from bids_surfmap.stats.design import Events, build_design
 from bids_surfmap.stats.estimate import Estimate, fixed_effects
 
@@ -38,6 +39,9 @@ def test_is_exact_generalized_least_squares():
         )
         assert ours.effect[vertex] == pytest.approx(theirs(rho).params[0], rel=1e-7)
         assert ours.dof[vertex] == theirs(rho).df_resid
+        rows = np.eye(design.shape[1])[:3]
+        (joint,) = Ar1Model(design).fit(series.T, [rows])
+        assert joint.f[vertex] == pytest.approx(theirs(rho).f_test(rows).fvalue, rel=1e-6)
 
 
 @pytest.mark.parametrize("rho", [0, 0.3, 0.6])

@@ -1,0 +1,204 @@
+"""Test a contrast of the participants' effects at every node, with permutation inference."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from bids_surfmap.arrays import Array
+from bids_surfmap.errors import BadDataError, UsageError
+from bids_surfmap.geometry.mesh import Mesh
+from bids_surfmap.progress import report_progress
+from bids_surfmap.stats.clusters import largest_statistics, sheet_of, sweep_map
+from bids_surfmap.stats.distributions import Tail, f_to_z, fdr_adjusted, t_to_z, z_to_p
+from bids_surfmap.stats.group_glm import Hypothesis, SubsetModel
+from bids_surfmap.stats.z_table import look_up_z, z_table
+from bids_surfmap.threads import chunks, map_threads
+
+_NODES_AT_ONCE = 2048
+_ARRANGEMENTS_AT_ONCE = 64
+# The observed data must tie with their own mirror image, in whatever order the sums were taken.
+_TIE = 1e-4
+_FLAT = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class GroupResult:
+    """Maps of (nodes,), NaN where no test was made; `n` counts who has data at each node.
+
+    `statistic` is t, or F for a contrast of several rows, whose `effect` is then NaN. `p` has the
+    maps uncorrected, fdr and maxT; with meshes, also clusterExtent, clusterMass and tfce. `null`
+    has the family-wise methods' maxima, with the observed data's first. `clusters` numbers each
+    node's cluster, or is -1.
+    """
+
+    effect: Array
+    statistic: Array
+    z: Array
+    n: Array
+    p: dict[str, Array]
+    null: dict[str, Array]
+    clusters: Array
+
+
+class _Batch(NamedTuple):
+    """Nodes at which the same participants have data."""
+
+    model: SubsetModel
+    nodes: Array
+    residuals: Array
+
+
+def group_test(
+    effects: Array,
+    *,
+    design: Array | None = None,
+    contrast: Array | None = None,
+    variance_groups: Array | None = None,
+    meshes: Sequence[Mesh] = (),
+    n_permutations: int = 5000,
+    tail: Tail = "two",
+    cluster_p: float = 0.001,
+    min_coverage: float = 0.8,
+    seed: int = 0,
+    n_threads: int = 1,
+) -> GroupResult:
+    """Test `effects` (participants, nodes), in which NaN is missing data; by default, their mean.
+
+    `design` is (participants, columns), and `contrast` (columns,) or (rows, columns). The nodes
+    are those of `meshes`, one after the other, and form one family. A node is tested with those
+    who have it, if they are at least `min_coverage` of everyone.
+    """
+    hypothesis = _hypothesis(effects, design, contrast, variance_groups)
+    if (
+        tail not in ("two", "positive", "negative")
+        or n_permutations < 1
+        or not 0 < cluster_p <= 0.5
+    ):
+        raise UsageError(
+            "tail must be two, positive or negative; n_permutations and cluster_p above 0"
+        )
+    if meshes and sum(mesh.n_vertices for mesh in meshes) != effects.shape[1]:
+        raise BadDataError("the meshes do not have as many nodes as the effects")
+    n_rows, flips = len(hypothesis.contrast), hypothesis.needs_sign_flips
+    tail = tail if n_rows == 1 else "positive"
+    batches, n, effect, statistic, z = _observe(effects, hypothesis, min_coverage)
+    arrangements = arrange(len(effects), n_permutations, seed, flips=flips)
+    sheet, threshold = sheet_of(meshes) if meshes else None, float(-special.ndtri(cluster_p))
+    limits = -np.inf if tail != "positive" else 0.0, np.inf if tail != "negative" else 0.0
+    table = z_table(n_rows)
+
+    def z_maps(part: slice) -> Array:
+        """With zero for untested nodes, and for the tail that is not asked for."""
+        maps = np.zeros((part.stop - part.start, len(n)), np.float32)
+        for batch in batches:
+            sizes, dofs = batch.model.statistic(batch.residuals, arrangements[part], flips=flips)
+            look_up_z(table, sizes, dofs, batch.nodes, *limits, maps)
+        return maps
+
+    def maxima(part: slice) -> Array:
+        maps = z_maps(part)
+        highest = np.maximum(maps.max(axis=1), -maps.min(axis=1))
+        return np.column_stack(
+            [highest, *(largest_statistics(sheet, maps, threshold).T if sheet else [])]
+        )
+
+    parts, found = chunks(len(arrangements), _ARRANGEMENTS_AT_ONCE), []
+    for some in chunks(len(parts), 4 * n_threads):
+        found += map_threads(maxima, parts[some], n_threads)
+        report_progress("permutations", parts[some][-1].stop, len(arrangements))
+
+    seen = z_maps(slice(0, 1))[0]
+    observed, clusters = {"maxT": np.abs(seen)}, np.full(len(n), -1)
+    if sheet:
+        sweep = sweep_map(sheet, seen, threshold)
+        observed |= {"tfce": sweep.tfce, "clusterExtent": sweep.extent, "clusterMass": sweep.mass}
+        clusters = sweep.cluster
+    null = dict(zip(observed, np.concatenate(found).T, strict=True))
+    p = {"uncorrected": z_to_p(z, tail)}
+    p["fdr"] = fdr_adjusted(p["uncorrected"])
+    for name, values in observed.items():
+        null[name][0] = values.max()
+        reached = len(arrangements) - np.searchsorted(np.sort(null[name]), values * (1 - _TIE))
+        p[name] = np.where(np.isnan(z), np.nan, reached / len(arrangements))
+    return GroupResult(effect, statistic, z, n, p, null, clusters)
+
+
+def _hypothesis(
+    effects: Array, design: Array | None, contrast: Array | None, groups: Array | None
+) -> Hypothesis:
+    if effects.ndim != 2 or len(effects) < 2:
+        raise BadDataError("a group test needs (participants, nodes), with at least two rows")
+    matrix = np.ones((len(effects), 1)) if design is None else np.asarray(design, float)
+    weights = np.atleast_2d(np.asarray(1.0 if contrast is None else contrast, float))
+    labels = np.zeros(len(effects)) if groups is None else np.asarray(groups)
+    if matrix.shape != (len(effects), weights.shape[1]) or labels.shape != (len(effects),):
+        raise BadDataError("the design, contrast and variance groups do not fit the effects' shape")
+    if not np.isfinite(matrix).all() or np.linalg.matrix_rank(weights) < len(weights):
+        raise BadDataError("the design has missing values, or the contrast a redundant row")
+    return Hypothesis(matrix, weights, np.unique(labels, return_inverse=True)[1])
+
+
+def _observe(
+    effects: Array, hypothesis: Hypothesis, min_coverage: float
+) -> tuple[list[_Batch], Array, Array, Array, Array]:
+    """The testable nodes in batches, and the exact maps of n, effect, statistic and z."""
+    present, n_rows = np.isfinite(effects), len(hypothesis.contrast)
+    n = present.sum(axis=0)
+    effect, statistic, z = np.full((3, len(n)), np.nan)
+    enough = np.flatnonzero(n >= max(2, np.ceil(min_coverage * len(effects) - 1e-9)))
+    patterns: dict[bytes, list[int]] = {}
+    for node, pattern in zip(enough, np.packbits(present, axis=0).T[enough], strict=True):
+        patterns.setdefault(pattern.tobytes(), []).append(int(node))
+
+    batches, unflipped = [], np.ones((1, len(effects)))
+    for alike in map(np.array, patterns.values()):
+        model = SubsetModel(hypothesis, present[:, alike[0]])
+        for part in chunks(len(alike) * model.is_testable, _NODES_AT_ONCE):
+            values = effects[np.ix_(model.rows, alike[part])].astype(np.float64)
+            residuals, estimates = model.prepare(values)
+            effect[alike[part]] = estimates[0] if n_rows == 1 else np.nan
+            norms = np.linalg.norm(residuals, axis=0)
+            varies = np.minimum(np.ptp(values, axis=0), norms) > _FLAT * np.abs(values).max(axis=0)
+            nodes, residuals = alike[part][varies], residuals[:, varies] / norms[varies]
+            if len(nodes):
+                sizes, dofs = (
+                    found[0] for found in model.statistic(residuals, unflipped, flips=True)
+                )
+                statistic[nodes] = sizes if n_rows == 1 else sizes**2
+                z[nodes] = t_to_z(sizes, dofs) if n_rows == 1 else f_to_z(sizes**2, n_rows, dofs)
+                batches.append(_Batch(model, nodes, np.ascontiguousarray(residuals, np.float32)))
+    if not batches:
+        raise BadDataError("no node has data that vary among enough participants")
+    return batches, n, effect, statistic, z
+
+
+def n_arrangements(n_participants: int, *, flips: bool) -> int:
+    return 1 << n_participants if flips else math.factorial(n_participants)
+
+
+def arrange(n_participants: int, n_permutations: int, seed: int, *, flips: bool) -> Array:
+    """Rows of signs, or of permutations: all there are, if that is no more than is asked for.
+
+    The first row leaves the data as they are, so p is never zero.
+    """
+    if n_arrangements(n_participants, flips=flips) <= n_permutations:
+        every = (
+            itertools.product((1, -1), repeat=n_participants)
+            if flips
+            else itertools.permutations(range(n_participants))
+        )
+        return np.array(list(every), np.int8)
+    rng = np.random.default_rng(seed)
+    if flips:
+        rows = 1 - 2 * rng.integers(2, size=(n_permutations, n_participants), dtype=np.int8)
+    else:
+        rows = rng.permuted(
+            np.tile(np.arange(n_participants, dtype=np.int32), (n_permutations, 1)), axis=1
+        )
+    rows[0] = 1 if flips else np.arange(n_participants)
+    return rows
