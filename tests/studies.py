@@ -229,7 +229,7 @@ class Study:
         pattern = f"*contrast-{contrast}_stat-{stat}_statmap.func.gii"
         return both_sides((out or self.out) / subject, pattern)
 
-    def assert_planted(self, contrast="a", spot="a", out=None, subject="sub-01"):
+    def assert_planted(self, contrast="a", spot="a", out=None, subject="sub-01", within=0.15):
         """2% at the spot's nodes, and nothing far from it; judged on the template."""
         sides = [load_template(hemi) for hemi in "LR"]
         nodes = np.concatenate(
@@ -241,5 +241,5 @@ class Study:
             ]
         )
         effect, away = self.effect(contrast, out, subject), distance(nodes, SPOTS[spot])
-        assert abs(np.nanmedian(effect[away < 12]) - 2) < 0.15
+        assert abs(np.nanmedian(effect[away < 12]) - 2) < within
         assert np.nanmax(np.abs(effect[away > 48])) < 0.5

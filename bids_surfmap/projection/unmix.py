@@ -110,7 +110,7 @@ def unmix_weights(
     pial: Mesh,
     grid: Grid,
     *,
-    smoothness: float = 0.1,
+    smoothness: float = 0.03,
     tissue_scale_mm: float = 16.0,
     n_steps: int = 20,
 ) -> Weights:
@@ -128,9 +128,9 @@ def unmix_weights(
     in_white = np.minimum(fraction_inside(white, grid, rays_per_side=3)[indices], rest)
     tents = _tents(apply_affine(grid.affine, np.column_stack(indices)), tissue_scale_mm)
     tissues = [sparse.diags_array(part) @ tents for part in (in_white, rest - in_white)]
-    prior = sparse.block_diag(
-        [smoothness * patches.links, sparse.csr_array((2 * tents.shape[1],) * 2)]
-    )
+    # Left free to bend, the other tissues would take up a wide response in the cortex's place.
+    knots = (tents.T @ tents > 0) - sparse.eye_array(tents.shape[1])
+    prior = smoothness * sparse.block_diag([patches.links, knots, knots])
     problem = _Problem(
         voxels, rows_to_one(sparse.hstack([cortical, *tissues])), prior.tocsr(), n_steps
     )
