@@ -1,7 +1,7 @@
 """The meshes that results are given on, and the template seen on each of them."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -66,6 +66,7 @@ def template_midthickness(sphere: Mesh, hemi: str) -> Mesh:
     )
 
 
+@lru_cache(maxsize=2)  # Every participant on a standard mesh starts from the same one.
 def flat_template(sphere: Mesh, hemi: str) -> Mesh | None:
     """The template's flat map, less the triangles in its cuts; None if that leaves none."""
     flat, interpolate = (

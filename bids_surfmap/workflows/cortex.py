@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from pathlib import Path
 from typing import Any, TypeVar
+
+import numpy as np
 
 from bids_surfmap.anatomy.hemisphere import HEMISPHERES, Hemisphere
 from bids_surfmap.anatomy.registration import Folding
@@ -25,6 +27,7 @@ from bids_surfmap.dataset.surfaces import (
 )
 from bids_surfmap.formats.files import digest
 from bids_surfmap.formats.gifti import read_gifti_surface, read_map
+from bids_surfmap.formats.meshes import OutputMesh
 from bids_surfmap.formats.surfaces import read_sphere
 from bids_surfmap.formats.template import load_template
 from bids_surfmap.geometry.grid import Grid, same_grid
@@ -48,6 +51,14 @@ def choose_registration(files: AnatomyFiles, inputs: Inputs, settings: Settings)
     if all(side.sphere for side in files.surfaces.values()):
         return "given"
     return "none" if inputs.mesh.is_native and not settings.atlas else "own"
+
+
+@lru_cache(maxsize=2)
+def _template_sampling(hemi: str, mesh: OutputMesh, cortex: bytes) -> Sampling:
+    """It is the same for every participant who has no surfaces."""
+    template = load_template(hemi)
+    anatomy = replace(template.anatomy, cortex=np.frombuffer(cortex, bool))
+    return standard_sampling(anatomy, template.sphere, mesh.sphere(hemi))
 
 
 class Cortex:
@@ -204,6 +215,8 @@ class Cortex:
         def sample(hemi: str) -> Sampling:
             if mesh.is_native:
                 return native_sampling(native[hemi])
+            if not self.files.surfaces:
+                return _template_sampling(hemi, mesh, native[hemi].cortex.tobytes())
             return standard_sampling(native[hemi], self.sphere(hemi), mesh.sphere(hemi))
 
         return self.each_side(sample)

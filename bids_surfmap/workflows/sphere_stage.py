@@ -26,7 +26,7 @@ from bids_surfmap.geometry.spherical_map import map_to_sphere, require_sphere_to
 from bids_surfmap.report.scales import named_scale
 from bids_surfmap.workflows.cortex import Cortex
 from bids_surfmap.workflows.stage import Drawing, Stage
-from bids_surfmap.workflows.template_pictures import template_brain
+from bids_surfmap.workflows.template_pictures import folds_picture, template_folds_picture
 
 log = logging.getLogger(__name__)
 
@@ -152,26 +152,15 @@ class SphereStage(Stage):
             @ read_map(self._map_path(h, "depth"))
             for h, t in templates.items()
         }
-        for name, title, maps, caption in (
-            ("folds", "The participant's folds, on the template", own, "Dark is deep."),
-            (
-                "template", "The template's folds",
-                {h: t.sulcal_depth for h, t in templates.items()},
-                "The large sulci should lie where they do in the picture above. A central sulcus "
-                "that is one fold off is a failed registration.",
-            ),
-        ):  # fmt: skip
-            scores = {
-                h: np.where(templates[h].anatomy.cortex, m / m.std(), np.nan)
-                for h, m in maps.items()
-            }
-            yield Drawing(
-                name,
-                template_brain("fsaverage5").draw(
-                    scores, named_scale("depth (SD)", -2.5, 2.5, "Greys"), title
-                ),
-                caption,
-            )
+        yield Drawing(
+            "folds", folds_picture(own, "The participant's folds, on the template"), "Dark is deep."
+        )
+        yield Drawing(
+            "template",
+            template_folds_picture(),
+            "The large sulci should lie where they do in the picture above. A central sulcus that "
+            "is one fold off is a failed registration.",
+        )
         ratios = {
             h: cortex.sampling[h].interpolate @ read_map(self._map_path(h, "distortion"))
             for h in HEMISPHERES

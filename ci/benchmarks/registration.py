@@ -52,6 +52,7 @@ def run(scratch):
     header(
         "Brain", "Sphere", "Sulc r", "Own label", "Flipped", "SD of log2 area", "Time, both sides"
     )
+    registered = {}
     for brain in map(RealBrain, NAMES):
         sides = {hemi: brain.hemisphere(hemi) for hemi in "LR"}
         for name, turn in (
@@ -78,19 +79,20 @@ def run(scratch):
                 ),
                 "",
             )
-    _remeshing(sides["R"], spheres[1], scratch)
+        registered[brain.name] = sides["R"], spheres[1]
+    for name, (side, sphere) in registered.items():
+        print(f"\n{name}, right")
+        remeshing(side, sphere, scratch)
     print(f"\nWorkbench, reference job: {workbench_cost(scratch)}")
 
 
-def _remeshing(side, sphere, scratch):
+def remeshing(side, sphere, scratch):
     dense = standard_sampling(side, sphere, icosahedral_sphere(141)).output
     gaps = [
         surface_distance(getattr(side, k).points[::7], getattr(dense, k)).mean()
         for k in ("white", "pial")
     ]
-    print(
-        f"\nOriginal vertices to the ld141 surfaces: white {gaps[0]:.3f} mm, pial {gaps[1]:.3f} mm"
-    )
+    print(f"Original vertices to the ld141 surfaces: white {gaps[0]:.3f} mm, pial {gaps[1]:.3f} mm")
     files = [scratch / name for name in ("white.surf.gii", "pial.surf.gii", "volume.func.gii")]
     for path, mesh in zip(files, (side.white, side.pial), strict=False):
         save_surface(path, mesh.points, mesh.triangles)

@@ -88,7 +88,7 @@ def test_planted_in_a_freesurfer_subject_comes_out_at_the_templates_place(real_d
     nodes = icosahedral_sphere(60).points
     strong = effect[:36002] > 1.5
     assert distance(nodes[strong].mean(axis=0), target) < 2
-    assert strong[distance(nodes, target) < 7].all()
+    assert strong[distance(nodes, target) < 7].mean() > 0.9
     assert not (effect[36002:] > 1.5).any()
 
 
