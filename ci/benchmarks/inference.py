@@ -9,7 +9,7 @@ import nibabel as nb
 import numpy as np
 from nilearn.glm import compute_contrast
 from nilearn.glm.first_level import run_glm
-from scipy import signal, stats
+from scipy import signal
 
 from bids_surfmap import Grid, build_projection, fit_ar1, group_test
 from bids_surfmap.formats.template import load_template
@@ -119,9 +119,9 @@ def _permutation_speed(maps, meshes, scratch):
     group_test(maps, meshes=meshes, n_permutations=2)
     ours = _seconds(lambda: group_test(maps, meshes=meshes, n_permutations=5000, n_threads=2)) / 5
     signs, workbench = np.random.default_rng(0).choice([-1, 1], (300, 30, 1)), 0
-    t = np.nan_to_num([stats.ttest_1samp(maps * flip, 0).statistic for flip in signs]).astype(
-        np.float32
-    )
+    # SciPy's t test loops over the columns when any is NaN, which takes many minutes here.
+    flipped = (maps * flip for flip in signs)
+    t = np.nan_to_num([x.mean(0) / x.std(0, ddof=1) * 30**0.5 for x in flipped]).astype(np.float32)
     for mesh, side in zip(meshes, np.split(t, 2, axis=1), strict=True):
         files = [scratch / name for name in ("a.surf.gii", "t.func.gii", "tfce.func.gii")]
         save_surface(files[0], mesh.points, mesh.triangles)
