@@ -103,6 +103,8 @@ GROUPS = {
                str, "COLUMN", many=True),
         Option("high_pass", "cutoff of the cosine drifts; 0 for none [0.0078, or 1/128 s]",
                values.number(0, 0.5, "; it is in Hz, so 128 s is 0.0078"), "HZ"),
+        Option("model", "BIDS Stats Model for both levels, in place of the other model options",
+               values.path, "FILE"),
         Option("repetition_time", "time between volumes [from the JSON sidecars]",
                values.number(0.01, 60, "; it is in seconds"), "SECONDS"),
         Option("slice_time_ref", "when a volume counts as taken, from 0 (its first slice) to 1 "
@@ -148,3 +150,7 @@ PROJECTIONS_WITH = {
     "tangential_mm": ("separable", "kernel", "sphere"),
     "normal_mm": ("separable", "kernel", "normal"),
 }
+REPLACED_BY_MODEL = (
+    "contrast", "confounds", "scrub_fd", "hrf", "modulate", "high_pass", "group_model", "measure",
+    "model_name",
+)  # fmt: skip

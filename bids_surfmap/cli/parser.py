@@ -7,7 +7,14 @@ from typing import Any, NoReturn
 
 from bids_surfmap.cli import values
 from bids_surfmap.cli.descriptor import DESCRIPTION
-from bids_surfmap.cli.options import GROUPS, LEVELS, OPTIONS, PROJECTIONS_WITH, Option
+from bids_surfmap.cli.options import (
+    GROUPS,
+    LEVELS,
+    OPTIONS,
+    PROJECTIONS_WITH,
+    REPLACED_BY_MODEL,
+    Option,
+)
 from bids_surfmap.cli.resources import granted_cpus, granted_memory_mb
 from bids_surfmap.dataset.names import safe_labels
 from bids_surfmap.errors import BadDataError, UnknownLevelError, UsageError
@@ -83,6 +90,9 @@ def parse_command(words: Sequence[str]) -> Command:
         parser.error("--mesh-spheres takes a left and a right sphere, in place of --mesh")
     if "shift_mm" in given and given.get("fit") != "shift":
         parser.error("--shift-mm goes with --fit shift")
+    for name in REPLACED_BY_MODEL if "model" in given else ():
+        if name in given:
+            parser.error(f"--model takes the place of --{name.replace('_', '-')}; give only one")
     if "container" in given and "write_slurm" not in given:
         parser.error("--container goes with --write-slurm")
     if "write_slurm" in given:

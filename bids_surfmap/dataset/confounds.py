@@ -53,13 +53,13 @@ def read_confounds(
         log.warning("%s has no confounds table, so motion is not modeled.", run.path.name)
         return Confounds({}, ("none",))
 
-    table = _read(run.confounds, n_volumes)
+    table = read_confounds_table(run.confounds, n_volumes)
     strategy = tuple(request) or ("motion",)
     names = [name for entry in strategy for name in _matching(table, entry)]
     names += [name for name in table.header if fnmatchcase(name.lower(), _NON_STEADY)]
-    columns = {name: _filled(table, name) for name in names}
+    columns = {name: filled_column(table, name) for name in names}
     if scrub_fd_mm:
-        _filled(table, "framewise_displacement")  # Refuses gaps.
+        filled_column(table, "framewise_displacement")  # Refuses gaps.
         moved = np.flatnonzero(table.numbers("framewise_displacement") > scrub_fd_mm)
         columns |= {f"scrub_{volume}": 1.0 * (np.arange(n_volumes) == volume) for volume in moved}
         if len(moved) > n_volumes / 5:
@@ -69,7 +69,7 @@ def read_confounds(
     return Confounds(columns, tuple(sorted(set(strategy))))
 
 
-def _read(path: Path, n_volumes: int) -> Table:
+def read_confounds_table(path: Path, n_volumes: int) -> Table:
     table = read_table(path, known_columns=(*MOTION, "csf", "framewise_displacement"))
     if len(table.rows) != n_volumes:
         raise BadDataError(
@@ -98,7 +98,7 @@ def _matching(table: Table, entry: str) -> Sequence[str]:
     return names
 
 
-def _filled(table: Table, name: str) -> Array:
+def filled_column(table: Table, name: str) -> Array:
     """Differences have no first value. The mean of the rest adds nothing to the model."""
     values = table.numbers(name)
     if np.isnan(values[1:]).any():

@@ -1,4 +1,4 @@
-"""The values of a group model's variables, from participants.tsv and the sessions tables."""
+"""The values of a group model's variables, from the participants, sessions and scans tables."""
 
 from collections.abc import Collection, Sequence
 from pathlib import Path
@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from bids_surfmap.arrays import Array
+from bids_surfmap.dataset.names import Entities, comparable, parse_name
 from bids_surfmap.dataset.participants import row_labels
 from bids_surfmap.errors import BadDataError, MissingInputError, UsageError
 from bids_surfmap.formats.tables import Table, read_table
@@ -57,10 +58,31 @@ class Covariates:
         row = self._rows.get(label, self._rows.get(label.lstrip("0")))
         return None if row is None else self._column(people, name)[row]
 
+    def of_run(self, name: str, entities: Entities) -> Value:
+        """As `value`, but the scans table comes first, if all its rows for these entities agree."""
+        scans = self._scans(entities)
+        if not scans or not scans.has(name):
+            return self.value(name, entities["sub"], entities.get("ses"))
+        files = [parse_name(Path(text or "")) for text in scans.texts("filename")]
+        values = {
+            value
+            for file, value in zip(files, self._column(scans, name), strict=True)
+            if file and file.suffix == "bold" and comparable(entities) <= comparable(file.entities)
+        }
+        return values.pop() if len(values) == 1 else None
+
+    def names(self, entities: Entities) -> list[str]:
+        people = self._table(self.path, "participant_id")
+        tables = people, self._sessions(entities["sub"]), self._scans(entities)
+        return [name for table in tables if table for name in table.header]
+
+    def _scans(self, entities: Entities) -> Table | None:
+        parts = [f"{key}-{entities[key]}" for key in ("sub", "ses") if key in entities]
+        return self._table(self._root.joinpath(*parts, f"{'_'.join(parts)}_scans.tsv"), "filename")
+
     def require(self, name: str, labels: Sequence[str]) -> None:
         people = self._table(self.path, "participant_id")
-        tables = [people, *map(self._sessions, labels)]
-        if name not in SESSION and not any(table and table.has(name) for table in tables):
+        if not (people and people.has(name)) and not self.is_of_sessions(name, labels):
             if people is None:
                 raise MissingInputError(
                     f"--group-model needs {name} from {self.path}, which does not exist. Add it."
@@ -69,6 +91,9 @@ class Covariates:
                 f"--group-model: {self.path} has no column '{name}', and no sessions table has. "
                 f"Use one of {', '.join(people.header[1:30]) or 'its columns'}."
             )
+
+    def is_of_sessions(self, name: str, labels: Sequence[str]) -> bool:
+        return name in SESSION or any(t and t.has(name) for t in map(self._sessions, labels))
 
     def _sessions(self, label: str) -> Table | None:
         return self._table(self._root / f"sub-{label}" / f"sub-{label}_sessions.tsv", "session_id")

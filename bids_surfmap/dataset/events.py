@@ -6,8 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from bids_surfmap.arrays import Array
 from bids_surfmap.errors import BadDataError
-from bids_surfmap.formats.tables import read_table
+from bids_surfmap.formats.tables import Table, read_table
 from bids_surfmap.stats.design import Events
 
 log = logging.getLogger(__name__)
@@ -18,9 +19,18 @@ _MOST_EVENTS_LOST = 0.8
 _RESPONSE_S = 30.0
 
 
-def read_events(path: Path, last_volume_s: float, modulators: Sequence[str] = ()) -> Events:
+def read_event_table(path: Path) -> tuple[Table, Array, Array]:
+    """The table, with its onsets and durations in seconds."""
     table = read_table(path, known_columns=("onset", "duration", "trial_type"))
     onsets, durations = table.numbers("onset"), table.numbers("duration")
+    if (durations < 0).any():
+        line = table.lines[np.argmax(durations < 0)]
+        raise BadDataError(f"{path}, line {line}: the duration is negative. Write zero or more.")
+    return table, onsets, durations
+
+
+def read_events(path: Path, last_volume_s: float, modulators: Sequence[str] = ()) -> Events:
+    table, onsets, durations = read_event_table(path)
     if table.has("trial_type"):
         conditions = table.texts("trial_type")
     else:
@@ -29,9 +39,6 @@ def read_events(path: Path, last_volume_s: float, modulators: Sequence[str] = ()
         )
         conditions = [_UNNAMED] * len(onsets)
 
-    if (durations < 0).any():
-        line = table.lines[np.argmax(durations < 0)]
-        raise BadDataError(f"{path}, line {line}: the duration is negative. Write zero or more.")
     complete = np.isfinite(onsets + durations) & np.array([c is not None for c in conditions], bool)
     if len(complete) and not complete.any():
         raise BadDataError(
@@ -56,17 +63,17 @@ def read_events(path: Path, last_volume_s: float, modulators: Sequence[str] = ()
                 name,
             )
     events = Events(onsets[complete], durations[complete], names, values)
-    _check_span(events, last_volume_s, path)
+    check_span(events.onsets_s, events.durations_s, last_volume_s, path)
     _warn_of_repeats(events, path)
     _warn_of_near_twins(set(names), path)
     return events
 
 
-def _check_span(events: Events, last_volume_s: float, path: Path) -> None:
-    ends = events.onsets_s + events.durations_s
-    if (events.durations_s > 3 * last_volume_s).any():
+def check_span(onsets_s: Array, durations_s: Array, last_volume_s: float, path: Path) -> None:
+    ends = onsets_s + durations_s
+    if (durations_s > 3 * last_volume_s).any():
         raise BadDataError(
-            f"{path}: an event lasts {events.durations_s.max():g} s, in a run of {last_volume_s:g} "
+            f"{path}: an event lasts {durations_s.max():g} s, in a run of {last_volume_s:g} "
             "s. Give durations in seconds."
         )
     if early := int((ends < -_RESPONSE_S).sum()):
@@ -80,13 +87,13 @@ def _check_span(events: Events, last_volume_s: float, path: Path) -> None:
             ends.max(),
             last_volume_s,
         )
-    late = events.onsets_s > last_volume_s
+    late = onsets_s > last_volume_s
     if not late.any():
         return
     cause = (
         f"{late.sum()} of {len(late)} events start after the last volume, at {last_volume_s:g} s"
     )
-    if late.mean() > _MOST_EVENTS_LOST or events.onsets_s[late].min() > 20 * last_volume_s:
+    if late.mean() > _MOST_EVENTS_LOST or onsets_s[late].min() > 20 * last_volume_s:
         raise BadDataError(
             f"{path}: {cause}. Give onsets in seconds from the first volume, and check the "
             "repetition time."

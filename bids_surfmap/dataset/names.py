@@ -89,7 +89,7 @@ def mesh_name_of(entities: Entities) -> str:
 
 def safe_labels(names: Iterable[str]) -> dict[str, str]:
     """A BIDS label for each name: `left hand` gives `leftHand`. No two may share one."""
-    labels = {name: _safe_label(name) for name in names}
+    labels = {name: safe_label(name) for name in names}
     owners: dict[str, str] = {}
     for name, label in labels.items():
         # Some file systems ignore case.
@@ -101,7 +101,7 @@ def safe_labels(names: Iterable[str]) -> dict[str, str]:
     return labels
 
 
-def _safe_label(name: str) -> str:
+def safe_label(name: str) -> str:
     plain = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
     words = re.findall(r"[^\W_]+", plain) or ["".join(f"u{ord(c):04x}" for c in name)]
     joined = words[0] + "".join(word[0].upper() + word[1:] for word in words[1:])

@@ -38,6 +38,9 @@ class Member:
     maps: Mapping[str, Path]
     midthickness: Mapping[str, Path]
     settings: Mapping[str, Any]
+    contrast_name: str = ""
+    # Those that the map combines, if it is of several.
+    sessions: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -222,7 +225,10 @@ def _member(root: Path, task: Entities, contrast: str, mesh: str) -> Member:
     surfaces = {
         h: root / str(sidecars[h].get("Surface")).removeprefix("bids::") for h in HEMISPHERES
     }
-    return Member(task["sub"], maps, surfaces, left | {"Units": sidecars["L"].get("Units")})
+    about = sidecars["L"]
+    settings = left | {"Units": about.get("Units")}
+    name, sessions = about.get("Contrast", contrast), about.get("Sessions", ())
+    return Member(task["sub"], maps, surfaces, settings, name, sessions)
 
 
 def _who_has_what(values: Mapping[str, str]) -> str:

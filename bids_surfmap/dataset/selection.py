@@ -25,6 +25,7 @@ class Selection:
     mesh_spheres: tuple[Path, ...] = ()
     templateflow_dir: Path | None = None
     atlas: tuple[Path, ...] = ()
+    model: Path | None = None
 
     def wants(self, session: str | None, task: str | None) -> bool:
         return (not self.session_label or session in self.session_label) and (

@@ -1,7 +1,7 @@
 """Decide, for each participant, which images are read and with which anatomy."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bids_surfmap.dataset.anatomy import AnatomyFiles, find_anatomy, template_cortex
@@ -17,6 +17,7 @@ from bids_surfmap.dataset.names import natural_order
 from bids_surfmap.dataset.routes import Route, given_route, route_by_alignment
 from bids_surfmap.dataset.runs import BOLD_SPACE, Run, find_runs
 from bids_surfmap.dataset.selection import Selection
+from bids_surfmap.dataset.stats_model import StatsModel, read_stats_model
 from bids_surfmap.errors import MissingInputError, NothingSelectedError, UsageError
 from bids_surfmap.formats.meshes import OutputMesh
 
@@ -44,6 +45,7 @@ class Inputs:
     links: Mapping[str, Path]
     mesh: OutputMesh
     atlases: tuple[Path, ...]
+    model: StatsModel | None
     notes: Sequence[str] = ()
 
 
@@ -51,6 +53,9 @@ class Study:
     """The indexed datasets, limited to the selected participants."""
 
     def __init__(self, selection: Selection) -> None:
+        self.model = read_stats_model(selection.model) if selection.model else None
+        if self.model and not selection.task:
+            selection = replace(selection, task=tuple(map(str, self.model.input.get("task", ()))))
         self._selection = selection
         roots = pipeline_folders(selection)
         self.labels = _selected_labels(selection, roots)
@@ -74,6 +79,11 @@ class Study:
         runs = find_runs(
             label, self._raw, self._pipelines, self._selection, any_desc=self._any_desc
         )
+        if model := self.model:
+            wanted = (
+                [run for run in some if model.wants(run.entities, run.space)] for some in runs
+            )
+            runs = list(filter(None, wanted))
         for versions in runs:
             versions.sort(key=_preference)
         return self._place(label, runs)
@@ -88,7 +98,13 @@ class Study:
                 anatomies = [self._own_anatomy(versions[0]) for versions in runs]
                 placed = list(map(self._on_subject, runs, anatomies))
                 return Inputs(
-                    label, placed, self.links, self.mesh, self._atlases, _unmoved_freesurfer(placed)
+                    label,
+                    placed,
+                    self.links,
+                    self.mesh,
+                    self._atlases,
+                    self.model,
+                    _unmoved_freesurfer(placed),
                 )
             except MissingInputError as error:
                 if (
@@ -108,6 +124,7 @@ class Study:
             self.links,
             self.mesh,
             self._atlases,
+            self.model,
             notes,
         )
 

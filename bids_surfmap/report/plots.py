@@ -22,7 +22,7 @@ def design_figure(design: Design, title: str, *, rows: str = "volume") -> bytes:
         panel = figure.add_axes((0.19, 110 / height, 0.795, 1 - 180 / height))
         panel.imshow(
             (design.matrix / spread).T, "RdBu_r", vmin=-1.15, vmax=1.15, aspect="auto",
-            interpolation="nearest",
+            interpolation="nearest", extent=(0.5, len(design.matrix) + 0.5, n_columns - 0.5, -0.5),
         )  # fmt: skip
         shown = range(0, n_columns, -(-n_columns // _MOST_LABELS))
         panel.set_yticks(shown, [_shortened(design.columns[row]) for row in shown], size=7.5)

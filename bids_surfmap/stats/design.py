@@ -64,7 +64,8 @@ def build_design(
     nuisance = {
         name: values - values.mean() for name, values in confounds.items() if np.ptp(values)
     }
-    nuisance |= _drifts(times_s, high_pass_hz) | {"constant": np.ones(len(times_s))}
+    nuisance |= {f"drift_{k}": wave for k, wave in cosines(times_s, 0, high_pass_hz).items()}
+    nuisance["constant"] = np.ones(len(times_s))
     for name, values in nuisance.items():
         while name in columns or name in events.conditions:  # A condition keeps its own name.
             name += "_"
@@ -87,12 +88,13 @@ def _typical_size(durations_s: Array) -> float:
     return float(np.where(durations_s == 0, 1, durations_s).clip(max=1).max())
 
 
-def _drifts(times_s: Array, high_pass_hz: float) -> dict[str, Array]:
+def cosines(times_s: Array, above_hz: float, up_to_hz: float) -> dict[int, Array]:
+    """The orthonormal cosines in a band of frequencies, by their number of half cycles."""
     n = len(times_s)
     step = (times_s[-1] - times_s[0]) / (n - 1)
     phase = np.pi * (times_s - times_s[0] + step / 2) / (n * step)
-    count = min(int(2 * n * step * high_pass_hz + 1e-9), n - 1)
-    return {f"drift_{k}": np.sqrt(2 / n) * np.cos(k * phase) for k in range(1, count + 1)}
+    first, last = (int(min(2 * n * step * hz + 1e-9, n - 1)) for hz in (above_hz, up_to_hz))
+    return {k: np.sqrt(2 / n) * np.cos(k * phase) for k in range(first + 1, last + 1)}
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,7 @@
 """A contrast's estimate at each vertex, and the combination of runs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import TypeVar
 
 import numpy as np
@@ -68,6 +68,33 @@ def fixed_effects(estimates: Sequence[Estimate]) -> Estimate:
         variance=1 / total,
         dof=np.where(np.isnan(total), np.nan, dof),
     )
+
+
+def meta_estimate(
+    estimates: Sequence[Estimate], design: Array, contrast: Array, *, weighted: bool
+) -> Estimate | JointEstimate:
+    """A model of independent estimates with known variances, weighted by precision or not.
+
+    `design` is (estimates, columns) and `contrast` (rows, columns). A vertex is fitted with the
+    estimates that it has, if they fix every column.
+    """
+    effects, variances, dofs = (np.array(p).T for p in zip(*map(astuple, estimates), strict=True))
+    present = np.isfinite(effects + variances)
+    known = np.linalg.matrix_rank(present[:, :, None] * design) == design.shape[1]
+    effects, variances = (np.where(present, part, 1)[known] for part in (effects, variances))
+    scaled = (present[known] / (variances if weighted else 1))[:, None, :] * design.T
+    mixes = contrast @ np.linalg.solve(scaled @ design, scaled)
+    effect = mixes @ effects[:, :, None]
+    covariance = (mixes * variances[:, None, :]) @ mixes.transpose(0, 2, 1)
+    dof = np.nansum(dofs, axis=1)
+    if len(contrast) == 1:
+        maps = np.full((3, len(known)), np.nan)
+        maps[:, known] = effect[:, 0, 0], covariance[:, 0, 0], dof[known]
+        return Estimate(*maps)
+    precision, evidence = (np.zeros((len(known), *[len(contrast)] * n)) for n in (2, 1))
+    precision[known] = np.linalg.inv(covariance)
+    evidence[known] = (precision[known] @ effect)[..., 0]
+    return JointEstimate(precision, evidence, dof * known)
 
 
 def mean_of_present(maps: Array) -> Array:

@@ -106,19 +106,22 @@ def group_design(terms: Sequence[Term], values: Mapping[str, Array], n_rows: int
         )
 
     factors = [column for column in used.values() if column.dtype.kind == "U"]
-    cells = (
-        np.unique(np.array(factors).T, axis=0, return_inverse=True)[1].ravel()
-        if factors
-        else np.zeros(n_rows, int)
-    )
     return GroupDesign(
         matrix,
         names,
         {term: np.eye(len(names))[[owner == term for owner in owners]] for term in terms},
         meanings,
-        cells * (np.bincount(cells).min() >= _LEAST_GROUP),
+        variance_groups(factors, n_rows),
         {name: float(column.mean()) for name, column in used.items() if column.dtype.kind != "U"},
     )
+
+
+def variance_groups(factors: Sequence[Array], n_rows: int) -> Array:
+    """Each row's cell of the factors; one group for all, if any cell is too small."""
+    if not factors:
+        return np.zeros(n_rows, int)
+    cells = np.unique(np.array(factors).T, axis=0, return_inverse=True)[1].ravel()
+    return np.asarray(cells * (np.bincount(cells).min() >= _LEAST_GROUP))
 
 
 def _code(name: str, column: Array) -> tuple[dict[str, Array], str]:

@@ -14,6 +14,7 @@ from scipy import linalg
 from bids_surfmap.arrays import Array
 
 _RANK_TOLERANCE = 1e-8
+_FLAT = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,10 +62,15 @@ class SubsetModel:
             self._grams = np.array([self._basis[m].T @ self._basis[m] for m in self._members])
             self._spreads = self._to_effects @ self._grams @ self._to_effects.T
 
-    def prepare(self, values: Array) -> tuple[Array, Array]:
-        """(present rows, nodes) as residuals of the nuisance model, and the (k, nodes) effects."""
+    def prepare(self, values: Array) -> tuple[Array, Array, Array]:
+        """From (present rows, nodes): the nuisance model's residuals, of length 1, at the nodes
+        that vary; which those are; and every node's effect, or NaN in an F test."""
         residuals = values - self._nuisance @ (self._nuisance.T @ values)
-        return residuals, self._to_effects @ (self._basis.T @ residuals)
+        effects = self._to_effects @ (self._basis.T @ residuals)
+        norms = np.linalg.norm(residuals, axis=0)
+        varies = np.minimum(np.ptp(values, axis=0), norms) > _FLAT * np.abs(values).max(axis=0)
+        effect = effects[0] if len(effects) == 1 else np.full(len(varies), np.nan)
+        return residuals[:, varies] / norms[varies], varies, effect
 
     def statistic(
         self, residuals: Array, arrangements: Array, *, flips: bool

@@ -4,6 +4,8 @@ Nothing is sampled on a grid, so volumes may come at any times, and the size of 
 not depend on the repetition time.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 from scipy import special
 
@@ -43,14 +45,20 @@ def event_response(
 
 
 def basis_columns(
-    onsets_s: Array, durations_s: Array, heights: Array, times_s: Array, hrf: str
+    onsets_s: Array,
+    durations_s: Array,
+    heights: Array,
+    times_s: Array,
+    hrf: str,
+    fir_delays: Iterable[int] | None = None,
 ) -> dict[str, Array]:
     """One condition's columns, by the ending of their names."""
     if hrf == "fir":
         step = float(np.median(np.diff(times_s)))
         bins = np.floor((times_s[:, None] - onsets_s) / step + 1e-9)
         return {
-            f"_delay_{k}": (bins == k) @ heights for k in range(int(np.ceil(FIR_LENGTH_S / step)))
+            f"_delay_{k}": (bins == k) @ heights
+            for k in fir_delays or range(int(np.ceil(FIR_LENGTH_S / step)))
         }
     model, *extras = hrf.split("+")
 

@@ -16,6 +16,7 @@ from bids_surfmap.progress import report_progress
 from bids_surfmap.stats.clusters import largest_statistics, sheet_of, sweep_map
 from bids_surfmap.stats.distributions import Tail, f_to_z, fdr_adjusted, t_to_z, z_to_p
 from bids_surfmap.stats.group_glm import Hypothesis, SubsetModel
+from bids_surfmap.stats.hotelling import HotellingModel
 from bids_surfmap.stats.z_table import look_up_z, z_table
 from bids_surfmap.threads import chunks, map_threads
 
@@ -23,7 +24,6 @@ _NODES_AT_ONCE = 2048
 _ARRANGEMENTS_AT_ONCE = 64
 # The observed data must tie with their own mirror image, in whatever order the sums were taken.
 _TIE = 1e-4
-_FLAT = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +48,7 @@ class GroupResult:
 class _Batch(NamedTuple):
     """Nodes at which the same participants have data."""
 
-    model: SubsetModel
+    model: SubsetModel | HotellingModel
     nodes: Array
     residuals: Array
 
@@ -72,6 +72,8 @@ def group_test(
     `design` is (participants, columns), and `contrast` (columns,) or (rows, columns). The nodes
     are those of `meshes`, one after the other, and form one family. A node is tested with those
     who have it, if they are at least `min_coverage` of everyone.
+
+    With (participants, k, nodes), Hotelling's F tests the k means together.
     """
     hypothesis = _hypothesis(effects, design, contrast, variance_groups)
     if (
@@ -82,11 +84,12 @@ def group_test(
         raise UsageError(
             "tail must be two, positive or negative; n_permutations and cluster_p above 0"
         )
-    if meshes and sum(mesh.n_vertices for mesh in meshes) != effects.shape[1]:
+    if meshes and sum(mesh.n_vertices for mesh in meshes) != effects.shape[-1]:
         raise BadDataError("the meshes do not have as many nodes as the effects")
-    n_rows, flips = len(hypothesis.contrast), hypothesis.needs_sign_flips
+    n_rows = len(hypothesis.contrast) if effects.ndim == 2 else effects.shape[1]
+    flips = hypothesis.needs_sign_flips
     tail = tail if n_rows == 1 else "positive"
-    batches, n, effect, statistic, z = _observe(effects, hypothesis, min_coverage)
+    batches, n, effect, statistic, z = _observe(effects, hypothesis, n_rows, min_coverage)
     arrangements = arrange(len(effects), n_permutations, seed, flips=flips)
     sheet, threshold = sheet_of(meshes) if meshes else None, float(-special.ndtri(cluster_p))
     limits = -np.inf if tail != "positive" else 0.0, np.inf if tail != "negative" else 0.0
@@ -131,7 +134,7 @@ def group_test(
 def _hypothesis(
     effects: Array, design: Array | None, contrast: Array | None, groups: Array | None
 ) -> Hypothesis:
-    if effects.ndim != 2 or len(effects) < 2:
+    if effects.ndim not in (2, 3) or len(effects) < 2:
         raise BadDataError("a group test needs (participants, nodes), with at least two rows")
     matrix = np.ones((len(effects), 1)) if design is None else np.asarray(design, float)
     weights = np.atleast_2d(np.asarray(1.0 if contrast is None else contrast, float))
@@ -140,14 +143,16 @@ def _hypothesis(
         raise BadDataError("the design, contrast and variance groups do not fit the effects' shape")
     if not np.isfinite(matrix).all() or np.linalg.matrix_rank(weights) < len(weights):
         raise BadDataError("the design has missing values, or the contrast a redundant row")
+    if effects.ndim == 3 and (effects.shape[1] < 2 or np.ptp(matrix) or len(set(labels)) > 1):
+        raise BadDataError("only the means of two or more effects can be tested together")
     return Hypothesis(matrix, weights, np.unique(labels, return_inverse=True)[1])
 
 
 def _observe(
-    effects: Array, hypothesis: Hypothesis, min_coverage: float
+    effects: Array, hypothesis: Hypothesis, n_rows: int, min_coverage: float
 ) -> tuple[list[_Batch], Array, Array, Array, Array]:
     """The testable nodes in batches, and the exact maps of n, effect, statistic and z."""
-    present, n_rows = np.isfinite(effects), len(hypothesis.contrast)
+    present = np.isfinite(effects if effects.ndim == 2 else effects.sum(axis=1))
     n = present.sum(axis=0)
     effect, statistic, z = np.full((3, len(n)), np.nan)
     enough = np.flatnonzero(n >= max(2, np.ceil(min_coverage * len(effects) - 1e-9)))
@@ -157,14 +162,15 @@ def _observe(
 
     batches, unflipped = [], np.ones((1, len(effects)))
     for alike in map(np.array, patterns.values()):
-        model = SubsetModel(hypothesis, present[:, alike[0]])
+        model = (
+            SubsetModel(hypothesis, present[:, alike[0]])
+            if effects.ndim == 2
+            else HotellingModel(n_rows, present[:, alike[0]])
+        )
         for part in chunks(len(alike) * model.is_testable, _NODES_AT_ONCE):
-            values = effects[np.ix_(model.rows, alike[part])].astype(np.float64)
-            residuals, estimates = model.prepare(values)
-            effect[alike[part]] = estimates[0] if n_rows == 1 else np.nan
-            norms = np.linalg.norm(residuals, axis=0)
-            varies = np.minimum(np.ptp(values, axis=0), norms) > _FLAT * np.abs(values).max(axis=0)
-            nodes, residuals = alike[part][varies], residuals[:, varies] / norms[varies]
+            values = effects[..., alike[part]][model.rows].astype(np.float64)
+            residuals, varies, effect[alike[part]] = model.prepare(values)
+            nodes = alike[part][varies]
             if len(nodes):
                 sizes, dofs = (
                     found[0] for found in model.statistic(residuals, unflipped, flips=True)

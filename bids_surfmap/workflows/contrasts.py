@@ -1,15 +1,17 @@
 """Decide which contrasts each task has, and in which runs each can be estimated."""
 
 import logging
+import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
 
 from bids_surfmap.arrays import Array
-from bids_surfmap.dataset.names import safe_labels, stem, without
+from bids_surfmap.dataset.names import Entities, safe_label, safe_labels, stem, without
 from bids_surfmap.dataset.runs import Run
+from bids_surfmap.dataset.stats_model import Node, StatsModel
 from bids_surfmap.errors import BadDataError, MissingInputError, UsageError
 from bids_surfmap.stats.contrasts import UnknownNameError, parse_contrast
 from bids_surfmap.stats.design import ColumnSpace, Design
@@ -28,6 +30,17 @@ class RunModel:
     confounds: Sequence[str]
     notes: Sequence[str]
     is_fir: bool
+    stats_model: StatsModel | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Combination:
+    """A model of other contrasts: `design` is (inputs, columns), and `weights` (rows, columns)."""
+
+    inputs: Sequence["Contrast"]
+    design: Array
+    weights: Array
+    by_precision: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,10 +48,19 @@ class Contrast:
     """`models` are those of the runs in which it can be estimated. Several `rows` are an F test."""
 
     name: str
-    label: str
+    entities: Entities
     rows: Rows
     models: Sequence[RunModel]
     notes: Sequence[str]
+    # In a stats model: its node, and whether it is kept from the next.
+    node: str | None = None
+    is_terminal: bool = False
+    # With none, the runs are combined by fixed effects.
+    combination: Combination | None = None
+
+    @property
+    def label(self) -> str:
+        return safe_label(self.name)
 
     def weights(self, design: Design) -> Array:
         """(columns,) for a t test, and (rows, columns) for an F test."""
@@ -83,6 +105,21 @@ def plan_contrasts(
     return [_contrasts(task, found) for task, found in zip(tasks, weights, strict=True)]
 
 
+def node_contrasts(node: Node, task: Sequence[RunModel]) -> list[Contrast]:
+    """Those of a stats model's run node."""
+    columns = sorted(_columns(task))
+    specs = node.contrasts([n for n in columns if not re.fullmatch(r"(drift|fast)_\d+", n)])
+    with node.at("Contrasts", _describe(task)):
+        for spec in specs:
+            for name in {name for row in spec.rows for name in row} - {*columns, *node.x}:
+                raise BadDataError(f"'{spec.name}' uses '{name}', which is not in X")
+    terminal = {spec.name for spec in specs if spec.is_terminal}
+    return [
+        replace(contrast, node=node.name, is_terminal=contrast.name in terminal)
+        for contrast in _contrasts(task, {spec.name: _independent(spec.rows) for spec in specs})
+    ]
+
+
 def _each_condition(task: Sequence[RunModel]) -> dict[str, Rows]:
     """Against baseline. Under FIR that is each delay, and an F test of a condition's delays."""
     contrasts: dict[str, list[Mapping[str, float]]] = {}
@@ -119,11 +156,11 @@ def _describe(task: Sequence[RunModel]) -> str:
 
 def _contrasts(task: Sequence[RunModel], weights: Mapping[str, Rows]) -> list[Contrast]:
     try:
-        labels = safe_labels(weights)
+        safe_labels(weights)
     except BadDataError as error:
         raise BadDataError(f"{task[0].run.events}: {error}") from error
     contrasts = []
-    for name, label in labels.items():
+    for name in weights:
         obstacles = {
             model: next(filter(None, (_obstacle(model, row) for row in weights[name])), None)
             for model in task
@@ -131,8 +168,9 @@ def _contrasts(task: Sequence[RunModel], weights: Mapping[str, Rows]) -> list[Co
         usable = [model for model in task if obstacles[model] is None]
         if not usable:
             raise BadDataError(
-                f"{task[0].run.events}: contrast {name} cannot be estimated in any run, since "
-                f"{obstacles[task[0]]}. Change the events, --contrast, --confounds or --high-pass."
+                f"{task[0].run.events or task[0].run.path}: contrast {name} cannot be estimated in "
+                f"any run, since {obstacles[task[0]]}. Change the events, the contrast or the "
+                "confounds."
             )
         with collect_notes() as notes:
             for model in task:
@@ -140,7 +178,9 @@ def _contrasts(task: Sequence[RunModel], weights: Mapping[str, Rows]) -> list[Co
                     log.warning(
                         "Contrast %s leaves out %s: %s.", name, stem(model.run.entities), obstacle
                     )
-        contrasts.append(Contrast(name, label, weights[name], usable, notes))
+        contrasts.append(
+            Contrast(name, without(task[0].run.entities, "run"), weights[name], usable, notes)
+        )
     return contrasts
 
 

@@ -243,6 +243,9 @@ class Cortex:
             last = self._last_weights = route, grid, self.each_side(build)
         return last[2]
 
+    def forget_weights(self) -> None:
+        self._last_weights = None
+
     @cached_property
     def brain(self) -> Brain:
         return Brain(

@@ -9,11 +9,13 @@ from bids_surfmap.dataset.meshes import find_mesh
 from bids_surfmap.dataset.names import safe_labels
 from bids_surfmap.dataset.participants import enrolled_labels
 from bids_surfmap.dataset.results import Sample, find_samples, find_thickness
+from bids_surfmap.dataset.stats_model import read_stats_model
 from bids_surfmap.dataset.steps import fingerprint
 from bids_surfmap.errors import UsageError
 from bids_surfmap.formats.files import write_text
 from bids_surfmap.report.page import Section, render_page
 from bids_surfmap.stats.contrasts import parse_contrast
+from bids_surfmap.workflows.group_nodes import plan_node_tests
 from bids_surfmap.workflows.group_plan import plan_tests
 from bids_surfmap.workflows.group_stage import GroupStage
 from bids_surfmap.workflows.methods import write_methods
@@ -25,6 +27,7 @@ log = logging.getLogger(__name__)
 
 def run_group_level(settings: Settings) -> None:
     root = settings.output_dir
+    model = read_stats_model(settings.model) if settings.model else None
     # A run-level F test has no effect map, so it ends at the participant level.
     names = [name for name, expression in settings.contrast if ";" not in expression]
     contrasts = list(safe_labels(names).values())
@@ -37,7 +40,11 @@ def run_group_level(settings: Settings) -> None:
         *enrolled_labels(settings.bids_dir),
         *subject_labels(root),
     ]
-    tests = plan_tests(samples, list(dict.fromkeys(everyone)), settings)
+    everyone = list(dict.fromkeys(everyone))
+    if model:
+        tests = plan_node_tests(model, samples, everyone, settings)
+    else:
+        tests = plan_tests(samples, everyone, settings)
     for sample in samples if settings.measure == "effect" else ():
         _check_against_options(sample, settings)
     stages = [GroupStage(test, settings) for test in tests]
@@ -69,7 +76,7 @@ def _check_against_options(sample: Sample, settings: Settings) -> None:
     pairs: list[tuple[str, object, object]] = [
         ("projection", settings.projection, made["Projection"])
     ]
-    if isinstance(model, dict):
+    if isinstance(model, dict) and "StatsModel" not in model:
         pairs += [("high_pass", settings.high_pass, model["HighPassHz"])]
         pairs += [
             ("hrf", settings.hrf, model["HRF"]),

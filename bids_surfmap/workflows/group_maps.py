@@ -29,12 +29,12 @@ def remaining_fwhm_mm(sample: Sample, settings: Settings) -> float:
 
 
 def load_effects(test: GroupTest, settings: Settings) -> Array:
-    """(participants, nodes), the left hemisphere first."""
+    """(participants, nodes), the left hemisphere first; (participants, k, nodes) for k effects."""
     n_nodes, fwhm_mm = (
         test.sample.output_mesh.sphere("L").n_vertices,
         remaining_fwhm_mm(test.sample, settings),
     )
-    effects = np.zeros((len(test.rows), len(HEMISPHERES), n_nodes), np.float32)
+    effects = np.zeros((len(test.rows), test.n_effects, len(HEMISPHERES), n_nodes), np.float32)
 
     def load_map(member: Member, hemi: str) -> Array:
         values = read_map(member.maps[hemi])
@@ -50,10 +50,12 @@ def load_effects(test: GroupTest, settings: Settings) -> Array:
         )
 
     def load(row: int) -> None:
-        for member, weight in test.rows[row]:
-            effects[row] += weight * np.array([load_map(member, hemi) for hemi in HEMISPHERES])
+        for member, weights in test.rows[row]:
+            effects[row] += np.multiply.outer(
+                weights, [load_map(member, hemi) for hemi in HEMISPHERES]
+            )
 
     for part in chunks(len(effects), 16):
         map_threads(load, range(len(effects))[part], settings.nprocs)
         report_progress("reading participants", part.stop, len(effects))
-    return effects.reshape(len(effects), -1)
+    return effects.reshape(len(effects), *[test.n_effects] * (test.n_effects > 1), -1)

@@ -5,8 +5,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
+from bids_surfmap.arrays import Array
 from bids_surfmap.dataset.covariates import SESSION, Covariates, as_column
-from bids_surfmap.dataset.names import natural_order, safe_labels, stem, without
+from bids_surfmap.dataset.names import natural_order, safe_label, safe_labels, stem, without
 from bids_surfmap.dataset.results import Member, Sample, list_names, require_alike
 from bids_surfmap.errors import BadDataError, UsageError
 from bids_surfmap.stats.formula import Formula, GroupDesign, Term, group_design, parse_formula
@@ -15,8 +18,8 @@ from bids_surfmap.workflows.settings import Settings
 
 log = logging.getLogger(__name__)
 
-# One participant's input to a test: their maps, each with its weight.
-Row = Sequence[tuple[Member, float]]
+# One participant's input to a test: their maps, each with its weight in every effect.
+Row = Sequence[tuple[Member, Array]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +33,15 @@ class GroupTest:
     term: Term
     tested: Term
     meaning: str
-    notes: Sequence[str]
-    tables: Sequence[Path]
+    description: str
+    notes: Sequence[str] = ()
+    tables: Sequence[Path] = ()
+    # The part of the sample that a stats model tests on its own.
+    split: str = ""
+
+    @property
+    def n_effects(self) -> int:
+        return len(self.rows[0][0][1])
 
 
 def plan_tests(
@@ -45,7 +55,7 @@ def plan_tests(
     for name in formula.variables:
         covariates.require(name, everyone)
     safe_labels(map(term_name, formula.terms[1:]))
-    model = settings.model_name or _label(" ".join(map(term_name, formula.terms[1:])) or "mean")
+    model = settings.model_name or safe_label(" ".join(map(term_name, formula.terms[1:])) or "mean")
 
     by_task: dict[object, list[Sample]] = {}
     for sample in samples:
@@ -54,8 +64,11 @@ def plan_tests(
         ).append(sample)
     tests: list[GroupTest] = []
     for sessions in by_task.values():
+        sessions, pooled = _part_from_pooled(sessions)
         within = _within_factor(sessions, formula, covariates)
-        for some in [sessions] if within else [[sample] for sample in sessions]:
+        if any(covariates.is_of_sessions(name, everyone) for name in formula.variables):
+            pooled = []
+        for some in [sessions] if within else [[sample] for sample in sessions + pooled]:
             if len({member.label for sample in some for member in sample.members}) > 1:
                 tests += _tests(some, within, formula, covariates, everyone, model, settings)
             else:
@@ -70,16 +83,35 @@ def plan_tests(
     return tests
 
 
+def _part_from_pooled(samples: Sequence[Sample]) -> tuple[list[Sample], list[Sample]]:
+    """The samples of single sessions, and the one of everyone's sessions together, if any."""
+    sessions = [sample for sample in samples if "ses" in sample.task]
+    if len(sessions) in (0, len(samples)):
+        return list(samples), []
+    (pooled,) = (sample for sample in samples if "ses" not in sample.task)
+    own: dict[str, dict[str, Member]] = {}
+    for sample in sessions:
+        for member in sample.members:
+            own.setdefault(member.label, {})[sample.task["ses"]] = member
+    members = {label: next(iter(maps.values())) for label, maps in own.items() if len(maps) == 1}
+    members |= {m.label: m for m in pooled.members if set(m.sessions) >= set(own.get(m.label, ()))}
+    if apart := [f"sub-{label}" for label in own if label not in members]:
+        log.warning(
+            "%s is not tested over the sessions together, since those of %s were analyzed apart. "
+            "Run the participant level for them with no --session-label.",
+            pooled.name,
+            list_names(apart),
+        )
+        return sessions, []
+    return sessions, [replace(pooled, members=[members[label] for label in sorted(members)])]
+
+
 def term_name(term: Term) -> str:
     return " by ".join(term)
 
 
 def term_entities(term: Term) -> dict[str, str]:
-    return {"term": _label(term_name(term))} if term else {}
-
-
-def _label(name: str) -> str:
-    return safe_labels([name])[name]
+    return {"term": safe_label(term_name(term))} if term else {}
 
 
 def _within_factor(
@@ -157,7 +189,7 @@ def _tests(
             ) from error
         weights = (-1.0, 1.0) if differences else (0.5, 0.5) if within else (1.0,)
         rows = [
-            [(member, w) for (member, _), w in zip(people[label], weights, strict=True)]
+            [(member, np.array([w])) for (member, _), w in zip(people[label], weights, strict=True)]
             for label in kept
         ]
         for term, tested in terms.items():
@@ -168,7 +200,16 @@ def _tests(
                 [*paired, *([design.meanings[tested]] if tested or not paired else [])]
             )
             yield GroupTest(
-                sample, model, rows, design, term, tested, meaning, notes, covariates.sources
+                sample,
+                model,
+                rows,
+                design,
+                term,
+                tested,
+                meaning,
+                settings.group_model,
+                notes,
+                covariates.sources,
             )
 
 

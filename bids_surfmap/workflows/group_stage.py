@@ -10,7 +10,7 @@ import numpy as np
 
 from bids_surfmap.anatomy.hemisphere import HEMISPHERES
 from bids_surfmap.arrays import Array
-from bids_surfmap.dataset.names import mesh_entities, stem
+from bids_surfmap.dataset.names import mesh_entities, safe_label, stem
 from bids_surfmap.dataset.regions import atlas_files
 from bids_surfmap.dataset.steps import Staging, fingerprint
 from bids_surfmap.errors import BadDataError
@@ -56,9 +56,10 @@ class GroupStage(Stage):
             mesh_entities(sample.mesh),
             {"contrast": sample.contrast},
             term_entities(test.term),
+            {"group": safe_label(test.split)} if test.split else {},
         )
         self._hypothesis = Hypothesis(design.matrix, design.contrasts[test.tested], design.groups)
-        self._stat = "t" if len(self._hypothesis.contrast) == 1 else "F"
+        self._stat = "t" if len(self._hypothesis.contrast) == test.n_effects == 1 else "F"
         self._flips = self._hypothesis.needs_sign_flips
         self._possible = n_arrangements(len(test.rows), flips=self._flips)
         self._added_fwhm_mm = remaining_fwhm_mm(sample, settings)
@@ -69,7 +70,7 @@ class GroupStage(Stage):
             "SmoothingFWHM": round(
                 math.hypot(self._added_fwhm_mm, sample.settings["SmoothingFWHM"]), 6
             ),
-            "GroupModel": settings.group_model,
+            "GroupModel": test.description,
             "CovariateCenters": design.centers,
             "VarianceGroups": int(design.groups.max()) + 1,
             "Rearrangement": "sign flips" if self._flips else "permutations",
@@ -99,6 +100,7 @@ class GroupStage(Stage):
                         stem(sample.task),
                         f"model {test.model}",
                         ":".join(test.term),
+                        test.split,
                     ],
                 )
             ),
@@ -114,11 +116,12 @@ class GroupStage(Stage):
     def methods(self) -> Sequence[str]:
         about = self._about
         smoothing = [f"Maps were smoothed to a total of {about['SmoothingFWHM']:g} mm FWHM."]
+        centered = ", with centered covariates" if about["CovariateCenters"] else ""
         tails = "two-tailed" if about["Tail"] == "two" else f"one-tailed ({about['Tail']})"
         return [
             *(smoothing if self._added_fwhm_mm else []),
             f"The {self.settings.measure} maps of {len(self._test.rows)} participants entered the "
-            f"model '{about['GroupModel']}', with centered covariates, at each node where at least "
+            f"model '{about['GroupModel']}'{centered}, at each node where at least "
             f"{about['MinCoverage']:.0%} of them had data.",
             f"For {self._test.meaning}, a {tails} {self._describe_test()} was made, with "
             f"{about['Permutations']:,} {about['Rearrangement']} of the nuisance model's residuals "
@@ -131,6 +134,8 @@ class GroupStage(Stage):
 
     def _describe_test(self) -> str:
         count = self._about["VarianceGroups"]
+        if self._test.n_effects > 1:
+            return f"Hotelling's F test of {self._test.n_effects} means"
         return f"{self._stat} test" + (
             f" with a variance for each of {count} groups" if count > 1 else ""
         )
@@ -180,7 +185,8 @@ class GroupStage(Stage):
             "Listings": [peak_listing(rows, self._stat, settings.cluster_p)],
             "NullMaxZ": np.round(result.null["maxT"][:20_000], 4).tolist(),
         }
-        return self._facts(result) | self._write_people(staging, effects, result, rows)
+        means = effects if effects.ndim == 2 else effects.mean(axis=1)
+        return self._facts(result) | self._write_people(staging, means, result, rows)
 
     def _infer(self, effects: Array, surfaces: Sequence[Mesh]) -> GroupResult:
         settings, hypothesis = self.settings, self._hypothesis
@@ -258,6 +264,16 @@ class GroupStage(Stage):
                 count,
                 about["Rearrangement"],
                 least_p,
+            )
+        if (
+            about["VarianceGroups"] > 1
+            and (sizes := np.bincount(self._hypothesis.groups)).max() > 2 * sizes.min()
+        ):
+            log.warning(
+                "The groups have %d to %d people. With such uneven sizes and unequal variances, "
+                "corrected p values are approximate; see the error rates in the benchmarks.",
+                sizes.min(),
+                sizes.max(),
             )
         centers = "".join(
             f"; {name} centered on {center:.4g}"

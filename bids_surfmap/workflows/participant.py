@@ -2,7 +2,7 @@
 
 import fcntl
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -13,14 +13,15 @@ from bids_surfmap.dataset.unfinished import clear_unfinished, mark_unfinished
 from bids_surfmap.formats.files import PARTIAL_PATTERN, write_text
 from bids_surfmap.report.page import render_page
 from bids_surfmap.workflows.atlas_stage import AtlasStage
+from bids_surfmap.workflows.contrast_stage import ContrastStage
+from bids_surfmap.workflows.contrasts import Contrast, RunModel
 from bids_surfmap.workflows.cortex import Cortex
 from bids_surfmap.workflows.effect_stage import EffectStage
 from bids_surfmap.workflows.fit_stage import FitStage
 from bids_surfmap.workflows.mesh_stage import MeshStage
-from bids_surfmap.workflows.model_stage import ContrastStage, DesignStage, TaskFit
-from bids_surfmap.workflows.plan import TaskPlan, make_plan
+from bids_surfmap.workflows.plan import Plan, make_plan
 from bids_surfmap.workflows.region_stage import RegionMaskStage, Regions, RegionTableStage
-from bids_surfmap.workflows.series_stage import SeriesStage
+from bids_surfmap.workflows.residual_stage import ResidualStage
 from bids_surfmap.workflows.settings import Settings
 from bids_surfmap.workflows.sphere_stage import SphereStage
 from bids_surfmap.workflows.stage import (
@@ -29,6 +30,7 @@ from bids_surfmap.workflows.stage import (
     recorded_sections,
     recorded_steps,
 )
+from bids_surfmap.workflows.task_fit import TaskFit
 
 log = logging.getLogger(__name__)
 
@@ -36,11 +38,11 @@ log = logging.getLogger(__name__)
 def run_participant(inputs: Inputs, settings: Settings) -> None:
     name = f"sub-{inputs.label}"
     folder = settings.output_dir / name
-    tasks = make_plan(inputs, settings)
+    plan = make_plan(inputs, settings)
     with _sole_writer(folder):
         mark_unfinished(settings, inputs.label)
         finished = []
-        for stage in stages(inputs, tasks, settings):
+        for stage in stages(inputs, plan, settings):
             if stage.is_due():
                 log.info("%s: %s", name, stage.title)
                 stage.run()
@@ -48,7 +50,7 @@ def run_participant(inputs: Inputs, settings: Settings) -> None:
                 log.info("%s: %s is up to date", name, stage.title)
             stage.run_cifti()
             finished += [] if settings.no_report else [stage]
-        clear_unfinished(settings, inputs.label, {task.entities["task"] for task in tasks})
+        clear_unfinished(settings, inputs.label, {task.entities["task"] for task in plan.tasks})
         # Only now, since an early stage's maps are drawn on a later one's surfaces.
         for stage in finished:
             stage.run_drawing()
@@ -60,13 +62,17 @@ def run_participant(inputs: Inputs, settings: Settings) -> None:
             write_text(page, render_page(name, sections, banner=banner))
 
 
-def stages(inputs: Inputs, tasks: Sequence[TaskPlan], settings: Settings) -> Iterator[Stage]:
+def stages(inputs: Inputs, plan: Plan, settings: Settings) -> Iterator[Stage]:
     """In the order of work. Each is made when the one before it has been run."""
-    cortex, written = None, []
+    cortex, written, tasks = None, [], plan.tasks
+    fits: dict[RunModel, TaskFit] = {}
+    regions_of: dict[RunModel, Regions] = {}
     effects: dict[str, list[EffectStage]] = {}
     for task in tasks:
         files = task.runs[0].placed.anatomy
         if cortex is None or cortex.files != files:
+            if cortex:
+                cortex.forget_weights()
             cortex = Cortex(files, inputs, settings)
             regions = Regions(cortex, settings.roi)
         if files not in written:
@@ -81,7 +87,10 @@ def stages(inputs: Inputs, tasks: Sequence[TaskPlan], settings: Settings) -> Ite
                 meshes = ["native", inputs.mesh.name] if files.surfaces else [inputs.mesh.name]
                 yield from (AtlasStage(regions, name) for name in dict.fromkeys(meshes))
         if task.runs[0].run.contrast is None:
-            yield from _bold_stages(cortex, task, regions)
+            fit = TaskFit(cortex, task)
+            fits |= dict.fromkeys(fit.stages, fit)
+            regions_of |= dict.fromkeys(fit.stages, regions)
+            yield from _run_stages(fit, regions)
             continue
         # Each contrast of a task is planned on its own, and their table waits for the last.
         maps = effects.setdefault(stem(task.entities), [])
@@ -91,41 +100,49 @@ def stages(inputs: Inputs, tasks: Sequence[TaskPlan], settings: Settings) -> Ite
             yield RegionTableStage(
                 regions, task.entities, maps, effects={m.contrast: m.paths for m in maps}
             )
+    if cortex:
+        cortex.forget_weights()
+    yield from _contrast_stages(plan.contrasts, fits, regions_of)
 
 
-def _bold_stages(cortex: Cortex, task: TaskPlan, regions: Regions) -> Iterator[Stage]:
-    modeled = {}
-    for plan in task.runs:
-        series = SeriesStage(cortex, plan)
+def _run_stages(fit: TaskFit, regions: Regions) -> Iterator[Stage]:
+    cortex = fit.cortex
+    for plan, series in zip(fit.task.runs, fit.series, strict=True):
         yield series
         if regions.files:
             yield RegionTableStage(regions, plan.run.entities, [series], series=series.paths)
         if plan.model:
-            design = DesignStage(cortex, plan.model)
-            modeled[plan.model] = series, design
-            yield design
-    fit = TaskFit(cortex, task, modeled)
-    contrasts = {contrast.label: ContrastStage(fit, contrast) for contrast in task.contrasts}
-    yield from contrasts.values()
+            yield fit.stages[plan.model][1]
+            if not fit.task.contrasts:
+                yield ResidualStage(cortex, plan.model, *fit.stages[plan.model])
     if not cortex.settings.dry_run:
         _discard_outdated_contrasts(cortex, fit)
-    effects = {label: stage.effect_paths for label, stage in contrasts.items() if stage.stat == "t"}
-    if regions.files and effects:
-        yield RegionTableStage(regions, task.entities, list(contrasts.values()), effects=effects)
+
+
+def _contrast_stages(
+    contrasts: Sequence[Contrast],
+    fits: Mapping[RunModel, TaskFit],
+    regions: Mapping[RunModel, Regions],
+) -> Iterator[Stage]:
+    for task in dict.fromkeys(stem(contrast.entities) for contrast in contrasts):
+        own = [contrast for contrast in contrasts if stem(contrast.entities) == task]
+        made = {contrast.label: ContrastStage(fits, contrast) for contrast in own}
+        yield from made.values()
+        effects = {label: stage.effect_paths for label, stage in made.items() if stage.stat == "t"}
+        if effects and (found := regions[own[0].models[0]]).files:
+            yield RegionTableStage(found, own[0].entities, list(made.values()), effects=effects)
 
 
 def _discard_outdated_contrasts(cortex: Cortex, fit: TaskFit) -> None:
     """Earlier contrasts of the same fit stay. Those of another would mislead the group level."""
-    task = stem(fit.task.entities)
     for step in recorded_steps(cortex.settings.output_dir, cortex.folder):
-        record, name = step.read(), step.path.name
-        if name.startswith(f"{task}_{stem(cortex.mesh)}_contrast-"):
-            outdated = record.get("Fit") != fit.made_from
-        else:  # On another mesh, only the images and designs are shared.
-            outdated = (
-                name.startswith(f"{task}_space-") and record.get("Data", fit.data) != fit.data
-            )
-        if outdated:
+        made = step.read().get("Fits", {}).get(stem(fit.task.entities))
+        # On another mesh, only the images and designs are shared.
+        if made and (
+            made["Fit"] != fit.made_from
+            if made["Mesh"] == stem(cortex.mesh)
+            else made["Data"] != fit.data
+        ):
             log.warning(
                 "%s was made from other inputs or settings, and is removed.", step.path.stem
             )

@@ -6,10 +6,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from bids_surfmap.dataset.confounds import read_confounds
+from bids_surfmap.dataset.covariates import Covariates
 from bids_surfmap.dataset.events import read_events
 from bids_surfmap.dataset.names import Entities, comparable, stem, without
 from bids_surfmap.dataset.regions import atlas_files, region_files
+from bids_surfmap.dataset.run_design import run_design
 from bids_surfmap.dataset.runs import Run
+from bids_surfmap.dataset.stats_model import StatsModel
 from bids_surfmap.dataset.study import Inputs, Placed
 from bids_surfmap.dataset.surfaces import tissue_source
 from bids_surfmap.dataset.timing import Timing, read_timing
@@ -18,8 +21,9 @@ from bids_surfmap.formats.files import reading, require_content
 from bids_surfmap.formats.volumes import ImageFile, open_image
 from bids_surfmap.geometry.grid import same_grid
 from bids_surfmap.stats.ar1 import MIN_DOF
-from bids_surfmap.stats.design import ColumnSpace, build_design
-from bids_surfmap.workflows.contrasts import Contrast, RunModel, plan_contrasts
+from bids_surfmap.stats.design import ColumnSpace, Design, build_design
+from bids_surfmap.workflows.combinations import across_sessions, through_nodes
+from bids_surfmap.workflows.contrasts import Contrast, RunModel, node_contrasts, plan_contrasts
 from bids_surfmap.workflows.notes import collect_notes
 from bids_surfmap.workflows.settings import Settings
 
@@ -48,7 +52,15 @@ class TaskPlan:
     contrasts: Sequence[Contrast]
 
 
-def make_plan(inputs: Inputs, settings: Settings) -> list[TaskPlan]:
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """`contrasts` are the ones that are written: the tasks' own, and their combinations."""
+
+    tasks: Sequence[TaskPlan]
+    contrasts: Sequence[Contrast]
+
+
+def make_plan(inputs: Inputs, settings: Settings) -> Plan:
     for note in inputs.notes:
         log.warning("%s", note)
     region_files(settings.roi, inputs.label)
@@ -57,13 +69,35 @@ def make_plan(inputs: Inputs, settings: Settings) -> list[TaskPlan]:
     for placed in inputs.runs:
         _check_anatomy(placed, settings)
         key = comparable(without(placed.run.entities, "run")), placed.run.contrast
-        tasks.setdefault(key, []).append(_plan_run(placed, settings))
+        tasks.setdefault(key, []).append(_plan_run(placed, inputs.model, settings))
     models = [[run.model for run in runs if run.model] for runs in tasks.values()]
-    contrasts = plan_contrasts(models, settings.contrast if tasks else ())
-    return [
-        TaskPlan(without(runs[0].run.entities, "run"), runs, planned)
-        for runs, planned in zip(tasks.values(), contrasts, strict=True)
+    if inputs.model:
+        contrasts = [node_contrasts(inputs.model.within[0], task) for task in models]
+    else:
+        contrasts = plan_contrasts(models, settings.contrast if tasks else ())
+    planned = [
+        TaskPlan(without(runs[0].run.entities, "run"), runs, own)
+        for runs, own in zip(tasks.values(), contrasts, strict=True)
     ]
+    return Plan(planned, _combine([c for own in contrasts for c in own], inputs, settings))
+
+
+def _combine(contrasts: list[Contrast], inputs: Inputs, settings: Settings) -> list[Contrast]:
+    def shares_nodes(contrast: Contrast) -> bool:
+        """Sessions with their own anatomies have only a standard mesh in common."""
+        runs = [model.run for model in contrast.models]
+        first, *others = (placed.anatomy for placed in inputs.runs if placed.run in runs)
+        return not inputs.mesh.is_native or all(other == first for other in others)
+
+    if not inputs.model or not contrasts:
+        return contrasts + list(filter(shares_nodes, across_sessions(contrasts)))
+    results = through_nodes(inputs.model, contrasts, Covariates(settings.bids_dir, ()))
+    if not all(map(shares_nodes, results)):
+        raise UsageError(
+            f"{inputs.model.path} combines sessions of sub-{inputs.label} that have their own "
+            "anatomies. Pass a standard --mesh, or choose one with --anat-session."
+        )
+    return results
 
 
 def _check_anatomy(placed: Placed, settings: Settings) -> None:
@@ -96,7 +130,7 @@ def _check_anatomy(placed: Placed, settings: Settings) -> None:
         )
 
 
-def _plan_run(placed: Placed, settings: Settings) -> RunPlan:
+def _plan_run(placed: Placed, stats_model: StatsModel | None, settings: Settings) -> RunPlan:
     run = placed.run
     with collect_notes() as notes:
         image = open_image(run.path)
@@ -106,6 +140,10 @@ def _plan_run(placed: Placed, settings: Settings) -> RunPlan:
                 "run's own mask, or remove it."
             )
         if run.contrast is not None:
+            if stats_model:
+                raise UsageError(
+                    f"{run.path} is an effect map, and --model needs BOLD. Use --group-model."
+                )
             if settings.exclude_noisy_voxels:
                 raise UsageError(
                     f"{run.path} is one map, with no variance. Leave out --exclude-noisy-voxels."
@@ -124,9 +162,9 @@ def _plan_run(placed: Placed, settings: Settings) -> RunPlan:
                 f"{run.path}: no JSON sidecar gives its RepetitionTime, and image headers are too "
                 "often wrong to be used. Add it to the sidecar, or pass --repetition-time."
             )
-        if run.events is None:
+        if run.events is None and not stats_model:
             _explain_no_events(run, settings)
-    return RunPlan(placed, image, timing, _plan_model(run, timing, settings), notes)
+    return RunPlan(placed, image, timing, _plan_model(run, timing, stats_model, settings), notes)
 
 
 def _explain_no_events(run: Run, settings: Settings) -> None:
@@ -144,39 +182,59 @@ def _explain_no_events(run: Run, settings: Settings) -> None:
     log.warning("%s, so it is projected and no model is fitted. %s", cause, way_out)
 
 
-def _plan_model(run: Run, timing: Timing, settings: Settings) -> RunModel | None:
-    if run.events is None:
+def _plan_model(
+    run: Run, timing: Timing, stats_model: StatsModel | None, settings: Settings
+) -> RunModel | None:
+    if run.events is None and not stats_model:
         return None
     n_volumes = len(timing.times_s)
     if n_volumes <= MIN_DOF:
         raise BadDataError(f"{run.path} has only {n_volumes} volumes. A model needs the whole run.")
     with collect_notes() as notes:
-        events = read_events(run.events, float(timing.times_s[-1]), settings.modulate)
-        if not events.conditions:
-            log.warning("%s lists no events, so no model is fitted to this run.", run.events)
-            return None
-        confounds = read_confounds(run, n_volumes, settings.confounds, settings.scrub_fd)
-        with reading(run.events, "table of events"):
-            design = build_design(
-                timing.times_s,
-                events,
-                confounds.columns,
-                high_pass_hz=settings.high_pass,
-                hrf=settings.hrf,
+        if stats_model:
+            design, strategy = (
+                run_design(stats_model.within[0], run, timing.times_s),
+                tuple[str, ...](),
             )
-        if lost := sorted(
-            set(events.conditions)
-            - {
-                name.rpartition("_delay_")[0] if settings.hrf == "fir" else name
-                for name in design.conditions
-            }
-        ):
-            log.warning("%s: %s fall outside the run.", run.events.name, ", ".join(lost))
+            for node in (*stats_model.within, *stats_model.dataset):
+                if software := ", ".join(node.model.get("Software", {})):
+                    log.warning(
+                        "Node '%s': the settings for %s are not applied.", node.name, software
+                    )
+        elif found := _design_from_options(run, timing, settings):
+            design, strategy = found
+        else:
+            return None
     space = ColumnSpace.of(design.matrix)
     if space.dof < MIN_DOF:
         raise BadDataError(
             f"{run.path}: its {n_volumes} volumes are too few for {len(design.columns)} columns, "
-            f"{len(design.conditions)} of them conditions from {run.events.name}. Use fewer "
-            "--confounds or conditions, or a lower --high-pass."
+            f"{len(design.conditions)} of them conditions. Use fewer --confounds or conditions, "
+            "or a lower --high-pass."
         )
-    return RunModel(run, design, space, confounds.strategy, notes, settings.hrf == "fir")
+    return RunModel(run, design, space, strategy, notes, settings.hrf == "fir", stats_model)
+
+
+def _design_from_options(
+    run: Run, timing: Timing, settings: Settings
+) -> tuple[Design, tuple[str, ...]] | None:
+    """The design and its strategy of confounds."""
+    assert run.events is not None
+    events = read_events(run.events, float(timing.times_s[-1]), settings.modulate)
+    if not events.conditions:
+        log.warning("%s lists no events, so no model is fitted to this run.", run.events)
+        return None
+    confounds = read_confounds(run, len(timing.times_s), settings.confounds, settings.scrub_fd)
+    with reading(run.events, "table of events"):
+        design = build_design(
+            timing.times_s,
+            events,
+            confounds.columns,
+            high_pass_hz=settings.high_pass,
+            hrf=settings.hrf,
+        )
+    is_fir = settings.hrf == "fir"
+    kept = {name.rpartition("_delay_")[0] if is_fir else name for name in design.conditions}
+    if lost := sorted(set(events.conditions) - kept):
+        log.warning("%s: %s fall outside the run.", run.events.name, ", ".join(lost))
+    return design, confounds.strategy
