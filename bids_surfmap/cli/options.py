@@ -89,6 +89,15 @@ GROUPS = {
         Option("normal_mm", "reach along the normal [separable 2.5, kernel 3, normal 3]",
                values.number(0.1, 15), "MM"),
         Option("exclude_noisy_voxels", "leave out voxels of locally high variance, such as veins"),
+    ),
+    "regions": (
+        Option("regions", "find these regions from each person's own folds", choices=("auditory",)),
+        Option("landmarks", "table of the two ends of Heschl's gyrus, where the search fails",
+               values.path, "FILE"),
+        Option("region_p", "p, in each tail, below which a region's voxels form clusters [0.001]",
+               values.number(1e-12, 0.5), "P"),
+        Option("region_min_voxels", "size of the smallest cluster that is kept [8]",
+               values.whole(1, 100_000), "N"),
         Option("roi", "GIFTI or FreeSurfer labels to give as voxels, mean series and mean effects",
                values.path, "FILE", many=True),
     ),
@@ -149,6 +158,13 @@ PROJECTIONS_WITH = {
     "reduce": ("segment",),
     "tangential_mm": ("separable", "kernel", "sphere"),
     "normal_mm": ("separable", "kernel", "normal"),
+}
+# Options that do nothing without another.
+NEEDS = {
+    "container": "write_slurm",
+    "landmarks": "regions",
+    "region_p": "regions",
+    "region_min_voxels": "regions",
 }
 REPLACED_BY_MODEL = (
     "contrast", "confounds", "scrub_fd", "hrf", "modulate", "high_pass", "group_model", "measure",

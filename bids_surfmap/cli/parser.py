@@ -10,6 +10,7 @@ from bids_surfmap.cli.descriptor import DESCRIPTION
 from bids_surfmap.cli.options import (
     GROUPS,
     LEVELS,
+    NEEDS,
     OPTIONS,
     PROJECTIONS_WITH,
     REPLACED_BY_MODEL,
@@ -93,8 +94,9 @@ def parse_command(words: Sequence[str]) -> Command:
     for name in REPLACED_BY_MODEL if "model" in given else ():
         if name in given:
             parser.error(f"--model takes the place of --{name.replace('_', '-')}; give only one")
-    if "container" in given and "write_slurm" not in given:
-        parser.error("--container goes with --write-slurm")
+    for name, needed in NEEDS.items():
+        if name in given and needed not in given:
+            parser.error(f"--{name} goes with --{needed}".replace("_", "-"))
     if "write_slurm" in given:
         if level == "demo" or "dry_run" in given:
             parser.error("--write-slurm cannot go with --demo or --dry-run")

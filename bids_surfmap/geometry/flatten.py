@@ -15,6 +15,7 @@ from bids_surfmap.geometry.mesh import (
     adjacency,
     label_patches,
     lengths,
+    submesh,
     triangle_areas,
     triangle_normals,
 )
@@ -28,7 +29,7 @@ def flatten(mesh: Mesh, patch: Array) -> Mesh:
     triangles = mesh.triangles[np.asarray(patch, bool)[mesh.triangles].all(axis=1)]
     if len(triangles) == 0:
         raise BadDataError("the patch holds no triangle")
-    piece, used = _compact(mesh, triangles)
+    piece, used = submesh(mesh, triangles)
     if label_patches(adjacency(piece), np.ones(piece.n_vertices, bool)).max() > 0:
         raise BadDataError("the patch is in several pieces; flatten each on its own")
     return _expand(mesh, used, piece.triangles, _relax(piece, _on_a_disc(piece), n_steps=150))
@@ -36,13 +37,8 @@ def flatten(mesh: Mesh, patch: Array) -> Mesh:
 
 def relax_flat(mesh: Mesh, start: Mesh, *, n_steps: int = 25) -> Mesh:
     """Improve the flat map `start`, which has some of the mesh's triangles, to suit its metric."""
-    piece, used = _compact(mesh, start.triangles)
+    piece, used = submesh(mesh, start.triangles)
     return _expand(mesh, used, piece.triangles, _relax(piece, start.points[used], n_steps=n_steps))
-
-
-def _compact(mesh: Mesh, triangles: Array) -> tuple[Mesh, Array]:
-    used, renumbered = np.unique(triangles, return_inverse=True)
-    return Mesh(mesh.points[used], renumbered.reshape(-1, 3)), used
 
 
 def _expand(mesh: Mesh, used: Array, triangles: Array, flat: Array) -> Mesh:

@@ -45,6 +45,18 @@ def to_voxels(grid: Grid, points: Array) -> Array:
     return apply_affine(np.linalg.inv(grid.affine), points)
 
 
+def nearest_voxels(grid: Grid, points: Array) -> Array:
+    """The number of the voxel that holds each of the (..., 3) points; -1 outside the grid."""
+    indices = np.floor(to_voxels(grid, points) + 0.5).astype(int)
+    inside = ((indices >= 0) & (indices < grid.shape)).all(axis=-1)
+    return np.where(inside, indices @ np.cumprod([1, *grid.shape[:2]]), -1)
+
+
+def voxel_indices(grid: Grid, voxels: Array) -> Array:
+    """(..., 3) from the voxels' numbers."""
+    return np.stack(np.unravel_index(voxels, grid.shape, order="F"), axis=-1)
+
+
 def same_grid(first: Grid, second: Grid, *, tolerance_mm: float = 1e-3) -> bool:
     apart = np.abs(first.affine - second.affine).max()
     return first.shape == second.shape and bool(apart <= tolerance_mm)

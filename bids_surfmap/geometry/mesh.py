@@ -126,3 +126,9 @@ def lengths(vectors: Array) -> Array:
 def unit(vectors: Array) -> Array:
     """Rows scaled to length one; zero rows stay zero."""
     return np.asarray(vectors / np.maximum(lengths(vectors), 1e-30)[..., None])
+
+
+def submesh(mesh: Mesh, triangles: Array) -> tuple[Mesh, Array]:
+    """Some triangles as a mesh of their own, and the former numbers of its vertices."""
+    used, renumbered = np.unique(triangles, return_inverse=True)
+    return Mesh(mesh.points[used], renumbered.reshape(-1, 3)), used

@@ -1,15 +1,17 @@
 """Color scales, and the bar that explains one."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.colors import LinearSegmentedColormap, to_rgba_array
 
 from bids_surfmap.arrays import Array
 from bids_surfmap.report.sheet import Sheet
 
+# Okabe and Ito's, which stay apart for color-blind readers.
+CATEGORY_COLORS = ("#56b4e9", "#e69f00", "#009e73", "#cc79a7", "#f0e442", "#0072b2", "#d55e00")
 _N_COLORS = 560
 _BAR_HEIGHT_PX = 26
 _BELOW_THRESHOLD = 0.73
@@ -27,6 +29,8 @@ class Scale:
     high: float
     colors: Array
     threshold: float = 0.0
+    # For categories, in place of numbers.
+    names: Sequence[str] = ()
 
 
 def signed_scale(label: str, maps: Mapping[str, Array], threshold: float) -> Scale:
@@ -47,6 +51,12 @@ def named_scale(label: str, low: float, high: float, colormap: str = "viridis") 
     return Scale(label, low, high, np.ascontiguousarray(colors[:, :3]))
 
 
+def category_scale(names: Sequence[str]) -> Scale:
+    """For the values 0, 1 and so on."""
+    colors = to_rgba_array(CATEGORY_COLORS)[np.arange(_N_COLORS) * len(names) // _N_COLORS, :3]
+    return Scale("", -0.5, len(names) - 0.5, colors, names=names)
+
+
 def draw_bar(sheet: Sheet, scale: Scale, x: int, y: int) -> None:
     hidden = np.abs(np.linspace(scale.low, scale.high, _N_COLORS)) < scale.threshold
     colors = np.where(hidden[:, None], _BELOW_THRESHOLD, scale.colors) * 255
@@ -57,7 +67,12 @@ def draw_bar(sheet: Sheet, scale: Scale, x: int, y: int) -> None:
     if scale.threshold:
         has_room = scale.threshold > 0.14 * scale.high
         inner = [-scale.threshold, scale.threshold] if has_room else [scale.threshold]
-    for tick in (scale.low, *inner, scale.high):
+    numbers = {
+        tick: f"{tick:.3g}".replace("-", "\N{MINUS SIGN}")
+        for tick in (scale.low, *inner, scale.high)
+    }
+    ticks: dict[float, str] = dict(enumerate(scale.names)) or numbers
+    for tick, text in ticks.items():
         at = x + round((tick - scale.low) / (scale.high - scale.low) * _N_COLORS)
         sheet.box(at, y + _BAR_HEIGHT_PX, 0, 6)
-        sheet.text(at, y + _BAR_HEIGHT_PX + 8, f"{tick:.3g}".replace("-", "\N{MINUS SIGN}"), "ma")
+        sheet.text(at, y + _BAR_HEIGHT_PX + 8, text, "ma")

@@ -1,6 +1,6 @@
-"""Surface outlines on slices of an image."""
+"""Surface outlines and overlays on slices of an image."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,8 +8,9 @@ from PIL import Image
 from scipy import ndimage
 
 from bids_surfmap.arrays import Array
-from bids_surfmap.geometry.grid import Grid, to_voxels
+from bids_surfmap.geometry.grid import Grid, apply_affine, nearest_voxels, to_voxels, voxel_indices
 from bids_surfmap.geometry.mesh import Mesh, lengths
+from bids_surfmap.report.scales import Scale, draw_bar
 from bids_surfmap.report.sheet import TITLE_PX, WIDTH_PX, Sheet
 
 _COLORS = ((0, 150, 255), (255, 140, 0), (255, 40, 150))
@@ -66,7 +67,49 @@ def outline_figure(
     image: Array, grid: Grid, surfaces: Mapping[str, Sequence[Mesh]], focus: Array, title: str
 ) -> bytes:
     """A PNG with one color for each named set of surfaces. Slices pass through `focus` (n, 3)."""
+
+    def paint(cut: _Slice, picture: Array) -> None:
+        for meshes, color in zip(surfaces.values(), _COLORS, strict=False):
+            segments = np.concatenate([cross_section(m, cut.axis, cut.where) for m in meshes])
+            _draw_segments(picture, cut.to_pixels(segments), color)
+
     points = np.concatenate([mesh.points for meshes in surfaces.values() for mesh in meshes])
+    sheet = _slice_sheet((image, grid), points, focus, title, paint)
+    for index, (name, color) in enumerate(zip(surfaces, _COLORS, strict=False)):
+        x = WIDTH_PX - 200 * (len(surfaces) - index)
+        sheet.paste(np.full((4, 44, 3), color, np.uint8), x, 30)
+        sheet.text(x + 54, 31, name, "lm")
+    return sheet.png()
+
+
+def overlay_figure(
+    image: tuple[Array, Grid], overlay: tuple[Array, Grid], scale: Scale, points: Array, title: str
+) -> bytes:
+    """A PNG of the image around the `points`, colored wherever the overlay is not NaN."""
+    values, grid = overlay[0].ravel(order="F"), overlay[1]
+
+    def paint(cut: _Slice, picture: Array) -> None:
+        voxels = nearest_voxels(grid, cut.to_points(1))
+        shown = (voxels >= 0) & np.isfinite(values[voxels])
+        along = (values[voxels[shown]] - scale.low) / (scale.high - scale.low)
+        picture[shown] = (
+            255 * scale.colors[(along.clip(0, 1) * (len(scale.colors) - 1)).astype(int)]
+        )
+
+    colored = np.flatnonzero(np.isfinite(values))
+    focus = apply_affine(grid.affine, voxel_indices(grid, colored[:: 1 + len(colored) // 20_000]))
+    sheet = _slice_sheet(image, points, focus if len(focus) else points, title, paint)
+    draw_bar(sheet, scale, WIDTH_PX - 620, 6)
+    return sheet.png()
+
+
+def _slice_sheet(
+    image: tuple[Array, Grid],
+    points: Array,
+    focus: Array,
+    title: str,
+    paint: Callable[[_Slice, Array], None],
+) -> Sheet:
     points = points[:: 1 + len(points) // 80_000]
     low, high = points.min(axis=0) - _MARGIN_MM / 2, points.max(axis=0) + _MARGIN_MM / 2
     px_per_mm = 0.9 * _PANEL_PX / (high - low).max()
@@ -75,25 +118,18 @@ def outline_figure(
         for row in _ROWS
         for axis, share in row
     ]
-    pictures = _in_gray([_resample(image, grid, cut, points) for cut in slices])
-
-    tops = np.cumsum([TITLE_PX, slices[0].size_px[0] + 10, slices[3].size_px[0] + 20])
+    pictures = _in_gray([_resample(*image, cut, points) for cut in slices])
+    tops = np.cumsum([TITLE_PX + 10, slices[0].size_px[0] + 10, slices[3].size_px[0] + 20])
     sheet = Sheet(int(tops[2]), title, dark=True)
     for index, (cut, picture) in enumerate(zip(slices, pictures, strict=True)):
-        for meshes, color in zip(surfaces.values(), _COLORS, strict=False):
-            segments = np.concatenate([cross_section(m, cut.axis, cut.where) for m in meshes])
-            _draw_segments(picture, cut.to_pixels(segments), color)
+        paint(cut, picture)
         height, width = cut.size_px
         x, y = index % 3 * _PANEL_PX + (_PANEL_PX - width) // 2, int(tops[index // 3])
         sheet.paste(picture, x, y)
         sheet.text(x, y + height, f"{'xyz'[cut.axis]} = {cut.where + 0:.0f}", "ld")
         sheet.text(x, y + 10, "PLL"[cut.axis])
         sheet.text(x + width, y + 10, "ARR"[cut.axis], "ra")
-    for index, (name, color) in enumerate(zip(surfaces, _COLORS, strict=False)):
-        x = WIDTH_PX - 200 * (len(surfaces) - index)
-        sheet.paste(np.full((4, 44, 3), color, np.uint8), x, 30)
-        sheet.text(x + 54, 31, name, "lm")
-    return sheet.png()
+    return sheet
 
 
 def cross_section(mesh: Mesh, axis: int, where: float) -> Array:

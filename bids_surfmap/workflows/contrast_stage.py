@@ -1,5 +1,6 @@
 """Combine the runs' estimates of one contrast, and write its maps."""
 
+from collections import ChainMap
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,8 +13,7 @@ from bids_surfmap.dataset.steps import Staging, fingerprint
 from bids_surfmap.errors import BadDataError
 from bids_surfmap.formats.gifti import read_map, write_map
 from bids_surfmap.report.scales import signed_scale
-from bids_surfmap.stats.estimate import fixed_effects, meta_estimate
-from bids_surfmap.workflows.contrasts import Contrast, RunModel
+from bids_surfmap.workflows.contrasts import Contrast, RunModel, combined_estimate
 from bids_surfmap.workflows.design_stage import model_settings
 from bids_surfmap.workflows.stage import Drawing, Stage
 from bids_surfmap.workflows.task_fit import TaskFit
@@ -27,7 +27,7 @@ class ContrastStage(Stage):
         self._fits, self._contrast = {model: fits[model] for model in contrast.models}, contrast
         cortex, entities = fits[contrast.models[0]].cortex, contrast.entities
         self._cortex = cortex
-        self._made_with = {
+        self.made_with = {
             stem(fit.task.entities): {
                 "Mesh": stem(cortex.mesh),
                 "Fit": fit.made_from,
@@ -49,7 +49,7 @@ class ContrastStage(Stage):
             name=stem(entities, cortex.mesh, {"contrast": contrast.label}),
             title=f"Contrast {contrast.name}, {stem(without(entities, 'sub'))}",
             place=f"1 {stem(entities)} 1 {contrast.label}",
-            made_from=fingerprint(fits=self._made_with, recipe=_recipe(contrast)),
+            made_from=fingerprint(fits=self.made_with, recipe=_recipe(contrast)),
         )
 
     @property
@@ -67,7 +67,12 @@ class ContrastStage(Stage):
 
     def compute(self, staging: Staging) -> dict[str, str]:
         cortex, contrast = self._cortex, self._contrast
-        estimates = {hemi: self._estimate(contrast, hemi) for hemi in HEMISPHERES}
+        estimates = {
+            hemi: combined_estimate(
+                contrast, ChainMap(*(fit.estimates[hemi] for fit in self._fits.values()))
+            )
+            for hemi in HEMISPHERES
+        }
         t = np.concatenate(
             [getattr(estimate, self.stat.lower()) for estimate in estimates.values()]
         )
@@ -97,7 +102,7 @@ class ContrastStage(Stage):
             write_map(
                 staging.file(path, sidecar), values, hemi=hemi, name=f"{contrast.label} {stat}"
             )
-        staging.summary["Fits"] = self._made_with
+        staging.summary["Fits"] = self.made_with
         runs = ", ".join(stem(without(model.run.entities, "sub")) for model in contrast.models)
         how = f"node {contrast.node}" if contrast.combination else "fixed effects"
         return {
@@ -108,15 +113,6 @@ class ContrastStage(Stage):
             f"Range of {self.stat}": f"{np.nanmin(t):.1f} to {np.nanmax(t):.1f}",
             "Degrees of freedom": str(dof),
         }
-
-    def _estimate(self, contrast: Contrast, hemi: str) -> Any:
-        if mix := contrast.combination:
-            inputs = [self._estimate(part, hemi) for part in mix.inputs]
-            return meta_estimate(inputs, mix.design, mix.weights, weighted=mix.by_precision)
-        runs = [
-            self._fits[model].estimates[hemi][model, contrast.name] for model in contrast.models
-        ]
-        return fixed_effects(runs) if len(contrast.rows) == 1 else sum(runs[1:], runs[0])
 
     def draw(self) -> Iterator[Drawing]:
         shown = "t" if self.stat == "t" else "z"

@@ -4,7 +4,7 @@ import logging
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from bids_surfmap.dataset.stats_model import Node, StatsModel
 from bids_surfmap.errors import BadDataError, MissingInputError, UsageError
 from bids_surfmap.stats.contrasts import UnknownNameError, parse_contrast
 from bids_surfmap.stats.design import ColumnSpace, Design
+from bids_surfmap.stats.estimate import fixed_effects, meta_estimate
 from bids_surfmap.workflows.notes import collect_notes
 
 log = logging.getLogger(__name__)
@@ -66,6 +67,15 @@ class Contrast:
         """(columns,) for a t test, and (rows, columns) for an F test."""
         vectors = [design.vector(row) for row in self.rows]
         return vectors[0] if len(vectors) == 1 else np.array(vectors)
+
+
+def combined_estimate(contrast: Contrast, by_run: Mapping[tuple[RunModel, str], Any]) -> Any:
+    """An Estimate, or a JointEstimate for an F test, from those of each run and contrast."""
+    if mix := contrast.combination:
+        inputs = [combined_estimate(part, by_run) for part in mix.inputs]
+        return meta_estimate(inputs, mix.design, mix.weights, weighted=mix.by_precision)
+    runs = [by_run[model, contrast.name] for model in contrast.models]
+    return fixed_effects(runs) if len(contrast.rows) == 1 else sum(runs[1:], runs[0])
 
 
 def plan_contrasts(

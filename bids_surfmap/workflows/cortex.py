@@ -50,7 +50,7 @@ def choose_registration(files: AnatomyFiles, inputs: Inputs, settings: Settings)
         return settings.registration if files.surfaces else "given"
     if all(side.sphere for side in files.surfaces.values()):
         return "given"
-    return "none" if inputs.mesh.is_native and not settings.atlas else "own"
+    return "none" if inputs.mesh.is_native and not (settings.atlas or settings.regions) else "own"
 
 
 @lru_cache(maxsize=2)

@@ -15,12 +15,18 @@ from bids_surfmap.errors import UsageError
 from bids_surfmap.formats.files import write_text
 from bids_surfmap.report.page import Section, render_page
 from bids_surfmap.stats.contrasts import parse_contrast
+from bids_surfmap.workflows.auditory_group import auditory_stages
 from bids_surfmap.workflows.group_nodes import plan_node_tests
 from bids_surfmap.workflows.group_plan import plan_tests
 from bids_surfmap.workflows.group_stage import GroupStage
 from bids_surfmap.workflows.methods import write_methods
 from bids_surfmap.workflows.settings import Settings
-from bids_surfmap.workflows.stage import discard_with_derived, recorded_sections, recorded_steps
+from bids_surfmap.workflows.stage import (
+    Stage,
+    discard_with_derived,
+    recorded_sections,
+    recorded_steps,
+)
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +53,8 @@ def run_group_level(settings: Settings) -> None:
         tests = plan_tests(samples, everyone, settings)
     for sample in samples if settings.measure == "effect" else ():
         _check_against_options(sample, settings)
-    stages = [GroupStage(test, settings) for test in tests]
+    stages: list[Stage] = [GroupStage(test, settings) for test in tests]
+    stages += auditory_stages(tests, settings)
     if settings.dry_run:
         for stage in stages:
             print(f"{'to do:' if stage.is_due() else 'up to date:':<11} {stage.title}")

@@ -40,6 +40,18 @@ class GroupTest:
     split: str = ""
 
     @property
+    def entities(self) -> dict[str, str]:
+        names = {"term": term_name(self.term), "group": self.split}
+        return {"contrast": self.sample.contrast} | {
+            k: safe_label(n) for k, n in names.items() if n
+        }
+
+    @property
+    def title(self) -> str:
+        parts = self.sample.contrast, stem(self.sample.task), f"model {self.model}"
+        return ", ".join(filter(None, [*parts, ":".join(self.term), self.split]))
+
+    @property
     def n_effects(self) -> int:
         return len(self.rows[0][0][1])
 
@@ -108,10 +120,6 @@ def _part_from_pooled(samples: Sequence[Sample]) -> tuple[list[Sample], list[Sam
 
 def term_name(term: Term) -> str:
     return " by ".join(term)
-
-
-def term_entities(term: Term) -> dict[str, str]:
-    return {"term": safe_label(term_name(term))} if term else {}
 
 
 def _within_factor(

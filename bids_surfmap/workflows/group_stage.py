@@ -10,7 +10,7 @@ import numpy as np
 
 from bids_surfmap.anatomy.hemisphere import HEMISPHERES
 from bids_surfmap.arrays import Array
-from bids_surfmap.dataset.names import mesh_entities, safe_label, stem
+from bids_surfmap.dataset.names import mesh_entities, stem
 from bids_surfmap.dataset.regions import atlas_files
 from bids_surfmap.dataset.steps import Staging, fingerprint
 from bids_surfmap.errors import BadDataError
@@ -24,7 +24,7 @@ from bids_surfmap.stats.outliers import OUTLYING, outlier_scores
 from bids_surfmap.stats.permutation import GroupResult, group_test, n_arrangements
 from bids_surfmap.workflows.group_figures import ALPHA, group_drawings
 from bids_surfmap.workflows.group_maps import load_effects, remaining_fwhm_mm
-from bids_surfmap.workflows.group_plan import GroupTest, term_entities
+from bids_surfmap.workflows.group_plan import GroupTest
 from bids_surfmap.workflows.peaks import COLUMNS, peak_listing, peak_rows
 from bids_surfmap.workflows.settings import Settings
 from bids_surfmap.workflows.stage import Drawing, Stage
@@ -52,12 +52,7 @@ class GroupStage(Stage):
     def __init__(self, test: GroupTest, settings: Settings) -> None:
         self._test, sample, design = test, test.sample, test.design
         self._results = settings.output_dir / "group" / f"model-{test.model}"
-        self._parts = (
-            mesh_entities(sample.mesh),
-            {"contrast": sample.contrast},
-            term_entities(test.term),
-            {"group": safe_label(test.split)} if test.split else {},
-        )
+        self._parts = mesh_entities(sample.mesh), test.entities
         self._hypothesis = Hypothesis(design.matrix, design.contrasts[test.tested], design.groups)
         self._stat = "t" if len(self._hypothesis.contrast) == test.n_effects == 1 else "F"
         self._flips = self._hypothesis.needs_sign_flips
@@ -92,23 +87,17 @@ class GroupStage(Stage):
             settings,
             self._results,
             name=stem(sample.task, *self._parts),
-            title=", ".join(
-                filter(
-                    None,
-                    [
-                        sample.contrast,
-                        stem(sample.task),
-                        f"model {test.model}",
-                        ":".join(test.term),
-                        test.split,
-                    ],
-                )
-            ),
+            title=test.title,
             place=stem(sample.task, *self._parts),
             made_from=fingerprint(
                 files=[*self._maps, *surfaces, *self._atlases],
                 settings=self._about,
-                design=[design.matrix.tolist(), design.groups.tolist(), test.meaning],
+                design=[
+                    design.matrix.tolist(),
+                    design.groups.tolist(),
+                    test.meaning,
+                    self._hypothesis.contrast.tolist(),
+                ],
                 notes=test.notes,
             ),
         )
@@ -270,8 +259,9 @@ class GroupStage(Stage):
             and (sizes := np.bincount(self._hypothesis.groups)).max() > 2 * sizes.min()
         ):
             log.warning(
-                "The groups have %d to %d people. With such uneven sizes and unequal variances, "
-                "corrected p values are approximate; see the error rates in the benchmarks.",
+                "The groups have %d to %d people. With such uneven sizes, corrected p values are "
+                "approximate, and were conservative in our benchmark when the larger group varied "
+                "more.",
                 sizes.min(),
                 sizes.max(),
             )

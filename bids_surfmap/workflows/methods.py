@@ -17,6 +17,11 @@ _REFERENCES = {
         "Controlling the false discovery rate: a practical and powerful approach to "
         "multiple testing",
     ),
+    "brechmann": (
+        "Engel, Brechmann and Toennies",
+        "Model-based segmentation of cortical regions of interest for multi-subject analysis of "
+        "fMRI data",
+    ),
     "engel": (
         "Engel, Toennies and Brechmann",
         "Combining active surfaces and fuzzy labels for cortical functional activation mapping",

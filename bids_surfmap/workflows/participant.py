@@ -13,6 +13,8 @@ from bids_surfmap.dataset.unfinished import clear_unfinished, mark_unfinished
 from bids_surfmap.formats.files import PARTIAL_PATTERN, write_text
 from bids_surfmap.report.page import render_page
 from bids_surfmap.workflows.atlas_stage import AtlasStage
+from bids_surfmap.workflows.auditory_clusters import AuditoryClusterStage
+from bids_surfmap.workflows.auditory_stage import AuditoryStage
 from bids_surfmap.workflows.contrast_stage import ContrastStage
 from bids_surfmap.workflows.contrasts import Contrast, RunModel
 from bids_surfmap.workflows.cortex import Cortex
@@ -31,6 +33,7 @@ from bids_surfmap.workflows.stage import (
     recorded_steps,
 )
 from bids_surfmap.workflows.task_fit import TaskFit
+from bids_surfmap.workflows.voxel_fit import VoxelFit
 
 log = logging.getLogger(__name__)
 
@@ -82,6 +85,9 @@ def stages(inputs: Inputs, plan: Plan, settings: Settings) -> Iterator[Stage]:
                 [SphereStage(cortex)] if files.surfaces and cortex.registration != "none" else []
             )
             yield MeshStage(cortex)
+            if settings.regions:
+                yield (auditory := AuditoryStage(cortex))
+                _discard_outdated_clusters(auditory)
             yield from [RegionMaskStage(regions)] if regions.drawn else []
             if regions.atlases:
                 meshes = ["native", inputs.mesh.name] if files.surfaces else [inputs.mesh.name]
@@ -131,6 +137,13 @@ def _contrast_stages(
         effects = {label: stage.effect_paths for label, stage in made.items() if stage.stat == "t"}
         if effects and (found := regions[own[0].models[0]]).files:
             yield RegionTableStage(found, own[0].entities, list(made.values()), effects=effects)
+        used = {model: fits[model] for contrast in own for model in contrast.models}
+        cortex, *others = (fit.cortex for fit in used.values())
+        if cortex.settings.regions and all(other.files == cortex.files for other in others):
+            voxels = VoxelFit(AuditoryStage(cortex), used)
+            for contrast in own:
+                if contrast.label in effects:
+                    yield AuditoryClusterStage(voxels, contrast, made[contrast.label])
 
 
 def _discard_outdated_contrasts(cortex: Cortex, fit: TaskFit) -> None:
@@ -146,6 +159,13 @@ def _discard_outdated_contrasts(cortex: Cortex, fit: TaskFit) -> None:
             log.warning(
                 "%s was made from other inputs or settings, and is removed.", step.path.stem
             )
+            discard_with_derived(step)
+
+
+def _discard_outdated_clusters(auditory: AuditoryStage) -> None:
+    for step in recorded_steps(auditory.settings.output_dir, auditory.cortex.folder):
+        made_from = step.read().get("Regions", {}).get(auditory.name, auditory.made_from)
+        if made_from != auditory.made_from and not auditory.settings.dry_run:
             discard_with_derived(step)
 
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from bids_surfmap.dataset.confounds import read_confounds
 from bids_surfmap.dataset.covariates import Covariates
 from bids_surfmap.dataset.events import read_events
+from bids_surfmap.dataset.landmarks import read_landmarks
 from bids_surfmap.dataset.names import Entities, comparable, stem, without
 from bids_surfmap.dataset.regions import atlas_files, region_files
 from bids_surfmap.dataset.run_design import run_design
@@ -122,6 +123,13 @@ def _check_anatomy(placed: Placed, settings: Settings) -> None:
             f"--registration own: {placed.run.path} is read on the template's surfaces. Leave it "
             "out."
         )
+    if settings.regions and not placed.anatomy.surfaces:
+        raise UsageError(
+            f"--regions auditory follows each person's own folds, and {placed.run.path} is read on "
+            "the template's surfaces. Give the subject's surfaces, or use --atlas."
+        )
+    if settings.landmarks:
+        read_landmarks(settings.landmarks, placed.anatomy.entities)
     if settings.fit == "active" and tissue_source(placed.anatomy) is None:
         raise MissingInputError(
             "--fit active needs a desc-preproc_T1w, FreeSurfer's T1.mgz or a label-GM_probseg, "

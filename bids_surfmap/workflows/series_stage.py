@@ -1,11 +1,11 @@
 """Project one BOLD run."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from bids_surfmap.anatomy.hemisphere import HEMISPHERES
+from bids_surfmap.anatomy.hemisphere import HEMISPHERES, Hemisphere
 from bids_surfmap.arrays import Array
 from bids_surfmap.dataset.names import sidecar_path, stem, without
 from bids_surfmap.dataset.steps import Staging, fingerprint
@@ -22,7 +22,7 @@ from bids_surfmap.projection.signal import VoxelTally
 from bids_surfmap.projection.smoothing import Smoother
 from bids_surfmap.threads import chunks, map_threads
 from bids_surfmap.workflows.cortex import Cortex
-from bids_surfmap.workflows.placement import align_run
+from bids_surfmap.workflows.placement import align_run, place
 from bids_surfmap.workflows.plan import RunPlan
 from bids_surfmap.workflows.reading import Reading
 from bids_surfmap.workflows.stage import Drawing, Stage
@@ -34,7 +34,7 @@ _BYTES_PER_BLOCK_VALUE = 4 * 12
 class SeriesStage(Stage):
     def __init__(self, cortex: Cortex, plan: RunPlan) -> None:
         assert plan.timing is not None
-        self._cortex, self._plan, self._timing = cortex, plan, plan.timing
+        self._cortex, self.plan, self._timing = cortex, plan, plan.timing
         self._reading = Reading(cortex, plan, {})
         entities = plan.run.entities
         self.paths = {
@@ -55,11 +55,11 @@ class SeriesStage(Stage):
         return self._reading.methods()
 
     def known_notes(self) -> Sequence[str]:
-        return self._plan.notes
+        return self.plan.notes
 
     def compute(self, staging: Staging) -> dict[str, str]:
-        cortex, image, timing = self._cortex, self._plan.image, self._timing
-        alignment = self._align() if self._plan.placed.aligned else {}
+        cortex, image, timing = self._cortex, self.plan.image, self._timing
+        alignment = self._align() if self.plan.placed.aligned else {}
         voxels = self._reading.voxels()
         with open_spool(cortex.work_dir) as spool:
             tally, mean = self._gather(voxels, spool)
@@ -75,7 +75,7 @@ class SeriesStage(Stage):
             about = {
                 "Sources": cortex.uris(self._reading.sources),
                 "Units": "arbitrary",
-                "TaskName": self._plan.run.entities["task"],
+                "TaskName": self.plan.run.entities["task"],
                 "HasBaseline": tally.has_baseline(),
                 **timing.sidecar(),
                 **({"Alignment": alignment} if alignment else {}),
@@ -107,19 +107,19 @@ class SeriesStage(Stage):
         }
 
     def _align(self) -> dict[str, Any]:
-        image, mask = self._plan.image, self._plan.run.mask
+        image, mask = self.plan.image, self.plan.run.mask
         with np.errstate(invalid="ignore"):
             total = sum(stream_volumes(image), np.zeros(image.grid.n_voxels))
         mean = np.reshape(total / image.n_volumes, image.grid.shape, order="F")
         if mask:
             mean *= read_volume(mask)[0] > 0
-        alignment = align_run(self._plan.placed, self._cortex.native, mean, image.grid)
+        alignment = align_run(self.plan.placed, self._cortex.native, mean, image.grid)
         self._reading.alignment = np.array(alignment["Matrix"])
         return alignment
 
     def _gather(self, voxels: Array, spool: Spool) -> tuple[VoxelTally, Array]:
         """Read the file once. Which voxels count is known only when all of it has been seen."""
-        image = self._plan.image
+        image = self.plan.image
         tally, total = VoxelTally(len(voxels)), np.zeros(image.grid.n_voxels, np.float32)
         for volume in stream_volumes(image):
             values = volume[voxels]
@@ -128,7 +128,7 @@ class SeriesStage(Stage):
             with np.errstate(invalid="ignore", over="ignore"):
                 total += volume
             report_progress(
-                f"{stem(self._plan.run.entities)}: reading", spool.n_volumes, image.n_volumes
+                f"{stem(self.plan.run.entities)}: reading", spool.n_volumes, image.n_volumes
             )
         if 0 < len(tally.empty_volumes) < image.n_volumes and not tally.usable().any():
             raise BadDataError(
@@ -145,10 +145,17 @@ class SeriesStage(Stage):
             yield from transposed(smooth(block) if self.settings.fwhm_mm else block)[
                 : part.stop - part.start
             ]
-            label = f"{stem(self._plan.run.entities)}: projecting {hemi}"
+            label = f"{stem(self.plan.run.entities)}: projecting {hemi}"
             report_progress(label, part.stop, spool.n_volumes)
 
+    def _recorded_alignment(self) -> Array:
+        alignment = read_json(sidecar_path(self.paths["L"])).get("Alignment")
+        return np.array(alignment["Matrix"]) if alignment else np.eye(4)
+
+    def place(self, hemispheres: Mapping[str, Hemisphere]) -> dict[str, Hemisphere]:
+        """Surfaces moved into the run's image, once the stage is done."""
+        return place(self.plan.placed, hemispheres, self._recorded_alignment())
+
     def draw(self) -> Iterator[Drawing]:
-        if alignment := read_json(sidecar_path(self.paths["L"])).get("Alignment"):
-            self._reading.alignment = np.array(alignment["Matrix"])
+        self._reading.alignment = self._recorded_alignment()
         yield from self._reading.draw(self._mean_path, "the mean BOLD image")

@@ -26,6 +26,10 @@ class Settings(Selection):
     exclude_noisy_voxels: bool = False
     smooth_fwhm: float | None = None
     roi: tuple[Path, ...] = ()
+    regions: str | None = None
+    landmarks: Path | None = None
+    region_p: float = 0.001
+    region_min_voxels: int = 8
 
     contrast: tuple[tuple[str, str], ...] = ()
     confounds: tuple[str, ...] = ()

@@ -1,0 +1,1 @@
+"""Auditory regions from the folding pattern (Engel, Brechmann and Toennies)."""
