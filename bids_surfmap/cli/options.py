@@ -64,7 +64,7 @@ GROUPS = {
     ),
     "anatomy and projection": (
         Option("anatomy", "whose surfaces to use [auto: the subject's if possible]",
-               choices=("auto", "subject", "template")),
+               choices=("auto", "subject", "template", "segmentation")),
         Option("fit", "how the center of gray matter is found [auto: active if there is a T1w and "
                "the fit matches it better, else midpoint]",
                choices=("auto", "active", "midpoint", "shift")),
@@ -100,6 +100,20 @@ GROUPS = {
                values.whole(1, 100_000), "N"),
         Option("roi", "GIFTI or FreeSurfer labels to give as voxels, mean series and mean effects",
                values.path, "FILE", many=True),
+    ),
+    "depth": (
+        Option("depths", "also give series and results at this many depths",
+               values.whole(2, 50), "N"),
+        Option("depth_model", "how depth is normalized [distance]",
+               choices=("distance", "equivolume")),
+        Option("depth_range_mm", "average between two depths, in place of the whole tissue",
+               values.number(-2, 5), "MM", many=True),
+        Option("disk_mm", "diameter of the disks of laminar profiles [2]",
+               values.number(0.2, 10), "MM"),
+        Option("structure_label", "name or number of a structure with one visible boundary, in a "
+               "segmentation", str, "LABEL"),
+        Option("stimulus_period", "fit a sinusoid of this period, for traveling waves and blocks",
+               values.number(0.1, 10_000, "; it is in seconds"), "SECONDS"),
     ),
     "model of each run": (
         Option("confounds", "presets (none, motion, motion12, motion24, tissue, global, acompcor) "
@@ -159,6 +173,7 @@ PROJECTIONS_WITH = {
     "tangential_mm": ("separable", "kernel", "sphere"),
     "normal_mm": ("separable", "kernel", "normal"),
 }
+PROJECTIONS_BY_DEPTH = ("ribbon", "segment", "nearest", "trilinear")
 # Options that do nothing without another.
 NEEDS = {
     "container": "write_slurm",

@@ -12,6 +12,7 @@ from bids_surfmap.cli.options import (
     LEVELS,
     NEEDS,
     OPTIONS,
+    PROJECTIONS_BY_DEPTH,
     PROJECTIONS_WITH,
     REPLACED_BY_MODEL,
     Option,
@@ -104,7 +105,7 @@ def parse_command(words: Sequence[str]) -> Command:
 
     names = {field.name for field in fields(Settings)}
     chosen: dict[str, Any] = {"nprocs": granted_cpus(), "mem_mb": granted_memory_mb()} | {
-        name: tuple(value if name == "mesh_spheres" else dict.fromkeys(value))
+        name: tuple(value if name in ("mesh_spheres", "depth_range_mm") else dict.fromkeys(value))
         if isinstance(value, list)
         else value
         for name, value in given.items()
@@ -135,6 +136,20 @@ def _check_together(settings: Settings) -> None:
             raise UsageError(
                 f"--{name.replace('_', '-')} needs --projection {methods}. Leave it out."
             )
+    if settings.depth_range_mm and (
+        len(settings.depth_range_mm) != 2
+        or settings.depth_range_mm[0] >= settings.depth_range_mm[1]
+    ):
+        raise UsageError("--depth-range-mm takes two depths, the smaller first.")
+    if (
+        settings.depths or settings.depth_range_mm
+    ) and settings.projection not in PROJECTIONS_BY_DEPTH:
+        raise UsageError(
+            f"--projection {settings.projection} reaches across depths. Use "
+            f"{', '.join(PROJECTIONS_BY_DEPTH)}."
+        )
+    if settings.structure_label and settings.anatomy not in ("auto", "segmentation"):
+        raise UsageError("--structure-label needs --anatomy segmentation. Leave one out.")
     if settings.reduce == "mode" and settings.fwhm_mm:
         raise UsageError("Smoothing would mix the labels that --reduce mode keeps. Leave one out.")
     if "none" in settings.confounds and len(settings.confounds) > 1:

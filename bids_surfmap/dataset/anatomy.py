@@ -35,8 +35,19 @@ class SurfaceFiles:
 
 
 @dataclass(frozen=True)
+class Segmentation:
+    """`kind` is rim, ribbon, dseg or mask. `structure` picks one label, which `table` may name."""
+
+    path: Path
+    kind: str
+    table: Path | None
+    structure: str | None
+    hemi: str | None
+
+
+@dataclass(frozen=True)
 class AnatomyFiles:
-    """With no `surfaces`, the template's are used.
+    """With no `surfaces` and no `segmentation`, the template's are used.
 
     `fsnative_to_t1w` maps points of FreeSurfer's files into the T1w; `to_spaces` map points of the
     T1w into each template space. `template_cortex` holds fsaverage's cortex labels.
@@ -50,10 +61,11 @@ class AnatomyFiles:
     fsnative_to_t1w: TransformFile | None = None
     to_spaces: Mapping[str, TransformFile] = field(default_factory=dict)
     template_cortex: Mapping[str, Path] = field(default_factory=dict)
+    segmentation: Segmentation | None = None
 
     @property
     def source(self) -> str:
-        return "subject" if self.surfaces else "template"
+        return "subject" if self.surfaces else "segmentation" if self.segmentation else "template"
 
 
 def find_anatomy(
@@ -68,7 +80,7 @@ def find_anatomy(
     """
     label = run.entities["sub"]
     candidates = _derivative_anatomies(label, pipelines, run.pipeline)
-    folders = _freesurfer_subjects(label, subjects_dirs)
+    folders = freesurfer_subjects(label, subjects_dirs)
     complete = [c for c in folders if _freesurfer_file(c.path, "surf", "L", "white")]
     with_surfaces = [c for c in candidates if _has_surfaces(c, whole=bool(complete))]
     if not with_surfaces and not complete:
@@ -189,7 +201,7 @@ def _parts(file: BidsFile, *ignored: str) -> dict[str, str]:
     return without(parts, "space") if parts.get("space") == "T1w" else parts
 
 
-def _freesurfer_subjects(label: str, subjects_dirs: Sequence[Sequence[Path]]) -> list[_Candidate]:
+def freesurfer_subjects(label: str, subjects_dirs: Sequence[Sequence[Path]]) -> list[_Candidate]:
     pattern = re.compile(rf"(?:sub-)?{re.escape(label)}(?:_ses-([a-zA-Z0-9+]+))?")
     for rank in subjects_dirs:
         found = [

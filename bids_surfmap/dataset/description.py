@@ -25,6 +25,8 @@ _FILE = "dataset_description.json"
 _IGNORED = (
     "*.html", "layout_config.json", "logs/", "group/", "figures/", "log/",
     "*.gii", "*_design.*", "*_statmap.*", "*.spec", "*.dscalar.nii", "*.dtseries.nii",
+    "*_depth.*", "*_morph.*", "*_clusters.*", "*_effects.*", "*_profiles.*", "*_profile.*",
+    "viewer/",
 )  # fmt: skip
 
 

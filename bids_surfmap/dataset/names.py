@@ -79,6 +79,11 @@ def mesh_entities(mesh_name: str) -> dict[str, str]:
     return {"space": "fsnative" if mesh_name == "native" else mesh_name}
 
 
+def depth_entities(depth: int) -> dict[str, str]:
+    """Depths count from 1; 0 is the whole tissue."""
+    return {"depth": f"{depth:02d}"} if depth else {}
+
+
 def mesh_name_of(entities: Entities) -> str:
     space = entities.get("space", "")
     if space in ("fsnative", "fsLR"):

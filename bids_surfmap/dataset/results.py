@@ -11,6 +11,7 @@ from bids_surfmap.anatomy.hemisphere import HEMISPHERES
 from bids_surfmap.dataset.folders import subject_labels
 from bids_surfmap.dataset.names import (
     Entities,
+    depth_entities,
     mesh_entities,
     mesh_name_of,
     parse_name,
@@ -42,6 +43,11 @@ class Member:
     # Those that the map combines, if it is of several.
     sessions: Sequence[str] = ()
 
+    def map_at(self, hemi: str, depth: int) -> Path:
+        """The `maps` of a sample by depth are those of the first."""
+        path = self.maps[hemi]
+        return path.with_name(path.name.replace("_depth-01_", f"_depth-{depth:02d}_"))
+
 
 @dataclass(frozen=True)
 class Sample:
@@ -55,6 +61,16 @@ class Sample:
     @property
     def name(self) -> str:
         return stem(self.task, {"contrast": self.contrast})
+
+    @property
+    def depths(self) -> Sequence[int]:
+        """Those that are tested together; only 0 for the whole tissue."""
+        return range(1, self.settings["Depths"] + 1) if "Depths" in self.settings else [0]
+
+    @property
+    def sheets(self) -> list[tuple[str, int]]:
+        """The hemispheres and depths, in the order in which their nodes are joined."""
+        return [(hemi, depth) for depth in self.depths for hemi in HEMISPHERES]
 
     @property
     def output_mesh(self) -> OutputMesh:
@@ -91,7 +107,12 @@ def find_samples(selection: Selection, mesh: str | None, contrasts: Sequence[str
             entities = file.entities
             contrast = entities.get("contrast", "")
             wanted = selection.wants(entities.get("ses"), entities.get("task"))
-            if wanted and contrast and contrast in (contrasts or [contrast]):
+            if (
+                wanted
+                and "depth" not in entities
+                and contrast
+                and contrast in (contrasts or [contrast])
+            ):
                 task = tuple(without(entities, *_MAP_KEYS).items())
                 meshes = found.setdefault((task, contrast), {}).setdefault(label, {})
                 meshes[mesh_name_of(entities)] = file.path
@@ -123,17 +144,43 @@ def _shared_meshes(
     )
 
 
-def _sample(root: Path, task: Entities, contrast: str, mesh: str, labels: Sequence[str]) -> Sample:
-    if unfinished := [
-        f"sub-{label}" for label in labels if is_unfinished(root, label, task["task"])
-    ]:
+def _sample(
+    root: Path, task: Entities, contrast: str, mesh: str, labels: Sequence[str], depth: int = 0
+) -> Sample:
+    require_finished(root, labels, task["task"])
+    members = [_member(root, {"sub": label, **task}, contrast, mesh, depth) for label in labels]
+    return Sample(task, contrast, mesh, members)
+
+
+def require_finished(root: Path, labels: Sequence[str], task: str) -> None:
+    if unfinished := [f"sub-{label}" for label in labels if is_unfinished(root, label, task)]:
         raise BadDataError(
             f"The participant level last failed, or is still running, for {list_names(unfinished)} "
             f"in {root}, so their maps may be out of date. Let it finish, or leave them out of "
             "--participant-label."
         )
-    members = [_member(root, {"sub": label, **task}, contrast, mesh) for label in labels]
-    return Sample(task, contrast, mesh, members)
+
+
+def samples_by_depth(samples: Sequence[Sample], root: Path) -> list[Sample]:
+    """For each sample whose members all have results at several depths, those results."""
+    layered = []
+    for sample in samples:
+        labels = [member.label for member in sample.members]
+        having = [
+            m.label
+            for m in sample.members
+            if m.maps["L"]
+            .with_name(m.maps["L"].name.replace("_contrast-", "_depth-01_contrast-"))
+            .exists()
+        ]
+        if having == labels:
+            layered.append(
+                _sample(root, sample.task, sample.contrast, sample.mesh, labels, depth=1)
+            )
+        elif having:
+            names = list_names([f"sub-{label}" for label in labels if label not in having])
+            log.warning("%s is not tested by depth, since %s had no --depths.", sample.name, names)
+    return layered
 
 
 def find_thickness(selection: Selection, mesh: str | None) -> list[Sample]:
@@ -204,8 +251,8 @@ def require_alike(sample: Sample, root: Path) -> None:
             )
 
 
-def _member(root: Path, task: Entities, contrast: str, mesh: str) -> Member:
-    kind = mesh_entities(mesh) | {"contrast": contrast, "stat": "effect"}
+def _member(root: Path, task: Entities, contrast: str, mesh: str, depth: int) -> Member:
+    kind = mesh_entities(mesh) | depth_entities(depth) | {"contrast": contrast, "stat": "effect"}
     maps = {
         hemi: subject_path(root, "func", "statmap.func.gii", task, {"hemi": hemi}, kind)
         for hemi in HEMISPHERES

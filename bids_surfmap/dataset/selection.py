@@ -26,6 +26,12 @@ class Selection:
     templateflow_dir: Path | None = None
     atlas: tuple[Path, ...] = ()
     model: Path | None = None
+    structure_label: str | None = None
+
+    @property
+    def needs_no_runs(self) -> bool:
+        """Whether what is asked for can be had from the anatomy alone."""
+        return False
 
     def wants(self, session: str | None, task: str | None) -> bool:
         return (not self.session_label or session in self.session_label) and (

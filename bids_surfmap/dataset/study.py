@@ -16,6 +16,7 @@ from bids_surfmap.dataset.meshes import find_atlas, find_mesh
 from bids_surfmap.dataset.names import natural_order
 from bids_surfmap.dataset.routes import Route, given_route, route_by_alignment
 from bids_surfmap.dataset.runs import BOLD_SPACE, Run, find_runs
+from bids_surfmap.dataset.segmentation import find_segmentation
 from bids_surfmap.dataset.selection import Selection
 from bids_surfmap.dataset.stats_model import StatsModel, read_stats_model
 from bids_surfmap.errors import MissingInputError, NothingSelectedError, UsageError
@@ -46,7 +47,9 @@ class Inputs:
     mesh: OutputMesh
     atlases: tuple[Path, ...]
     model: StatsModel | None
-    notes: Sequence[str] = ()
+    notes: Sequence[str]
+    # The anatomy of a participant who has no runs, if results are wanted of that.
+    alone: AnatomyFiles | None
 
 
 class Study:
@@ -86,9 +89,38 @@ class Study:
             runs = list(filter(None, wanted))
         for versions in runs:
             versions.sort(key=_preference)
-        return self._place(label, runs)
+        if runs or not self._selection.needs_no_runs or self._selection.task:
+            placed, notes = self._place(label, runs)
+            return self._inputs(label, placed, None, notes)
+        alone = Run(
+            Path(),
+            self._pipelines[0].root if self._pipelines else Path(),
+            {"sub": label},
+            "T1w",
+            None,
+            None,
+            (),
+            (),
+            None,
+            None,
+        )
+        found = self._own_anatomy(alone)
+        return self._inputs(label, [], found and found[0], [])
 
-    def _place(self, label: str, runs: Sequence[Sequence[Run]]) -> Inputs:
+    def _inputs(
+        self, label: str, placed: Sequence[Placed], alone: AnatomyFiles | None, notes: Sequence[str]
+    ) -> Inputs:
+        mesh, anatomies = self.mesh, [*(one.anatomy for one in placed), *filter(None, [alone])]
+        if source := next(filter(None, (files.segmentation for files in anatomies)), None):
+            if self._selection.mesh not in (None, "native") or self._selection.mesh_spheres:
+                raise UsageError(
+                    f"Surfaces from {source.path} cannot be registered, so they stay on their "
+                    "native mesh. Leave out --mesh."
+                )
+            mesh = OutputMesh("native")
+        return Inputs(label, placed, self.links, mesh, self._atlases, self.model, notes, alone)
+
+    def _place(self, label: str, runs: Sequence[Sequence[Run]]) -> tuple[list[Placed], list[str]]:
         """One source of anatomy serves all of a participant's runs, so that they are comparable."""
         choice = self._selection.anatomy
         notes = []
@@ -97,18 +129,10 @@ class Study:
             try:
                 anatomies = [self._own_anatomy(versions[0]) for versions in runs]
                 placed = list(map(self._on_subject, runs, anatomies))
-                return Inputs(
-                    label,
-                    placed,
-                    self.links,
-                    self.mesh,
-                    self._atlases,
-                    self.model,
-                    _unmoved_freesurfer(placed),
-                )
+                return placed, _unmoved_freesurfer(placed)
             except MissingInputError as error:
                 if (
-                    choice == "subject"
+                    choice != "auto"
                     or self._selection.anat_session
                     or not all(map(_in_adult_mni, runs))
                 ):
@@ -118,18 +142,25 @@ class Study:
         template = AnatomyFiles(
             {"sub": label}, template_cortex=template_cortex(self._subjects_dirs)
         )
-        return Inputs(
-            label,
-            [self._on_template(run, template) for run in runs],
-            self.links,
-            self.mesh,
-            self._atlases,
-            self.model,
-            notes,
-        )
+        return [self._on_template(run, template) for run in runs], notes
 
     def _own_anatomy(self, run: Run) -> tuple[AnatomyFiles, bool] | None:
-        return find_anatomy(run, self._pipelines, self._subjects_dirs, self._selection.anat_session)
+        choice, session = self._selection.anatomy, self._selection.anat_session
+        structure = self._selection.structure_label
+        if choice != "segmentation" and not structure:
+            found = find_anatomy(run, self._pipelines, self._subjects_dirs, session)
+            # Of all segmentations, only a rim is made for depth, and so is taken unasked.
+            files = (f for d in self._pipelines for f in d.of_subject(run.entities["sub"], "anat"))
+            if found or choice != "auto" or all(f.entities.get("desc") != "rim" for f in files):
+                return found
+        segmented = find_segmentation(run, self._pipelines, self._subjects_dirs, session, structure)
+        if segmented is None:
+            raise MissingInputError(
+                f"sub-{run.entities['sub']} has no segmentation in T1w space. Add a "
+                "*_desc-rim_dseg, *_dseg or *_label-NAME_mask image to its anat folder among the "
+                "derivatives, or name a FreeSurfer folder with ribbon.mgz."
+            )
+        return segmented, False
 
     def _on_subject(
         self, versions: Sequence[Run], found: tuple[AnatomyFiles, bool] | None
@@ -139,7 +170,8 @@ class Study:
             raise MissingInputError(
                 f"{first.path} is in space {first.space}, and sub-{first.entities['sub']} has no "
                 "white and pial surfaces. Name FreeSurfer's folder with --fs-subjects-dir, or run "
-                "fMRIPrep without --fs-no-reconall. MNI152 data can use --anatomy template."
+                "fMRIPrep without --fs-no-reconall. MNI152 data can use --anatomy template, and a "
+                "dseg --anatomy segmentation."
             )
         anatomy, apart = found
         for run in versions:
@@ -191,6 +223,7 @@ def _unmoved_freesurfer(runs: Sequence[Placed]) -> list[str]:
             "there is no from-T1w_to-fsnative transform. Check the outlines in the report."
             for files in (placed.anatomy for placed in runs)
             if files.t1w
+            and files.surfaces
             and not files.fsnative_to_t1w
             and files.surfaces["L"].white.suffix != ".gii"
         }

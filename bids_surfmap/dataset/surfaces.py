@@ -26,6 +26,12 @@ from bids_surfmap.geometry.sphere import interpolation_matrix
 def anatomy_paths(files: AnatomyFiles) -> list[Path]:
     """Every file that `load_hemisphere` may read."""
     paths: list[Path | None] = []
+    if source := files.segmentation:
+        paths += [
+            source.path,
+            source.table,
+            *(move.path for move in [files.fsnative_to_t1w] if move),
+        ]
     for surfaces in files.surfaces.values():
         paths += [surfaces.white, surfaces.pial, surfaces.cortex]
         if _is_freesurfer(surfaces):
@@ -89,13 +95,18 @@ def load_anatomical_image(files: AnatomyFiles) -> tuple[Array, Grid] | None:
     if files.freesurfer_image is None:
         return read_volume(files.gray_probability) if files.gray_probability else None
     image, grid = read_volume(files.freesurfer_image)
+    return image, in_t1w_space(files, grid)
+
+
+def in_t1w_space(files: AnatomyFiles, grid: Grid) -> Grid:
+    """The grid of one of FreeSurfer's volumes, moved."""
     if files.fsnative_to_t1w:
         frame = np.vstack([np.eye(3), np.zeros(3)])
         *axes, origin = map_points(files.fsnative_to_t1w, frame)
         move = np.eye(4)
         move[:3, :3], move[:3, 3] = (np.array(axes) - origin).T, origin
         grid = Grid(grid.shape, move @ grid.affine)
-    return image, grid
+    return grid
 
 
 def certain_cortex(files: AnatomyFiles, hemi: str, hemisphere: Hemisphere) -> Array:

@@ -45,9 +45,10 @@ def to_voxels(grid: Grid, points: Array) -> Array:
     return apply_affine(np.linalg.inv(grid.affine), points)
 
 
-def nearest_voxels(grid: Grid, points: Array) -> Array:
-    """The number of the voxel that holds each of the (..., 3) points; -1 outside the grid."""
+def nearest_voxels(grid: Grid, points: Array, *, clamp: bool = False) -> Array:
+    """The number of the voxel that holds each (..., 3) point; outside, -1 or the nearest."""
     indices = np.floor(to_voxels(grid, points) + 0.5).astype(int)
+    indices = indices.clip(0, np.array(grid.shape) - 1) if clamp else indices
     inside = ((indices >= 0) & (indices < grid.shape)).all(axis=-1)
     return np.where(inside, indices @ np.cumprod([1, *grid.shape[:2]]), -1)
 

@@ -3,9 +3,11 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from matplotlib.ticker import MaxNLocator
 
 from bids_surfmap.arrays import Array
 from bids_surfmap.report.canvas import ACCENT, WARM, new_figure, png_bytes
+from bids_surfmap.report.scales import CATEGORY_COLORS
 from bids_surfmap.report.sheet import INK
 from bids_surfmap.stats.design import Design
 
@@ -65,6 +67,24 @@ def people_figure(
             panel.set_title(name.replace("_", " "), size=8.5)
             panel.set_xlabel("the term's column" if varies else "participant")
         panels[0].set_ylabel("effect")
+        return png_bytes(figure)
+
+
+def profile_figure(depths: Array, curves: Mapping[str, Array], across: str, up: str) -> bytes:
+    """Each curve is (depths,), or (2, depths) of a mean and the half width of its band."""
+    with new_figure(560) as figure:
+        panel = figure.add_axes((0.08, 0.18, 0.66, 0.77))
+        panel.axhline(0, color=INK, linewidth=0.5)
+        for (name, curve), color in zip(curves.items(), CATEGORY_COLORS, strict=False):
+            mean, *margins = np.atleast_2d(curve)
+            panel.plot(depths, mean, color=color, label=_shortened(name))
+            for margin in margins:
+                panel.fill_between(
+                    depths, mean - margin, mean + margin, color=color, alpha=0.2, linewidth=0
+                )
+        panel.set(xlabel=across, ylabel=up)
+        panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+        panel.legend(loc="upper left", bbox_to_anchor=(1.02, 1))
         return png_bytes(figure)
 
 

@@ -30,11 +30,22 @@ class View:
         """(height, width, 3) uint8. Only `shown` vertices get color; NaN is hatched."""
         steps = (values - scale.low) / (scale.high - scale.low) * (len(scale.colors) - 1)
         shown = shown & np.isfinite(values)
-        layers = np.column_stack([np.isnan(values), shown, np.where(shown, steps, 0)])
+        parts = [steps, 0 * steps]
+        if scale.is_cyclic:  # Between two vertices, a phase is averaged as a complex number.
+            angles = 2 * np.pi * steps / (len(scale.colors) - 1)
+            parts = [np.cos(angles), np.sin(angles)]
+        layers = np.column_stack([np.isnan(values), shown, *np.where(shown, parts, 0)])
         picture = np.empty((*np.array(self.front.shape) // _FINE, 3), np.uint8)
         layers = layers.astype(np.float32)
         _paint(
-            self.triangles, self.front, self.weights, self.shading, layers, scale.colors, picture
+            self.triangles,
+            self.front,
+            self.weights,
+            self.shading,
+            layers,
+            scale.colors,
+            scale.is_cyclic,
+            picture,
         )
         return picture
 
@@ -100,7 +111,7 @@ def _rasterize(
 @compiled
 def _paint(
     triangles: Array, front: Array, weights: Array, shading: Array, layers: Array, colors: Array,
-    picture: Array,
+    is_cyclic: bool, picture: Array,
 ) -> None:  # fmt: skip
     total = np.zeros(3)
     for row in range(picture.shape[0]):
@@ -119,6 +130,9 @@ def _paint(
                         gray = (0.62 + 0.4 * gray) * (0.8 if (x + y) // _FINE % 9 < 2 else 1.0)
                     elif shown > 0.45:
                         value = (w * layers[a, 2] + u * layers[b, 2] + v * layers[c, 2]) / shown
+                        if is_cyclic:
+                            sine = (w * layers[a, 3] + u * layers[b, 3] + v * layers[c, 3]) / shown
+                            value = np.arctan2(sine, value) / (2 * np.pi) % 1 * (len(colors) - 1)
                         step = int(min(max(value + 0.5, 0), len(colors) - 1))
                     gray *= shading[y, x, 1]
                 for k in range(3):

@@ -31,6 +31,7 @@ class Scale:
     threshold: float = 0.0
     # For categories, in place of numbers.
     names: Sequence[str] = ()
+    is_cyclic: bool = False
 
 
 def signed_scale(label: str, maps: Mapping[str, Array], threshold: float) -> Scale:
@@ -49,6 +50,20 @@ def signed_scale(label: str, maps: Mapping[str, Array], threshold: float) -> Sca
 def named_scale(label: str, low: float, high: float, colormap: str = "viridis") -> Scale:
     colors = colormaps[colormap](np.linspace(0, 1, _N_COLORS))
     return Scale(label, low, high, np.ascontiguousarray(colors[:, :3]))
+
+
+def cyclic_scale(label: str, low: float, high: float) -> Scale:
+    """Of even lightness steps, and with no gray that could pass for the bare surface."""
+    circle = LinearSegmentedColormap.from_list(
+        "circle", ["#3b1f8f", "#1f8fe0", "#fff566", "#d55e00", "#3b1f8f"]
+    )
+    return Scale(
+        label,
+        low,
+        high,
+        np.ascontiguousarray(circle(np.linspace(0, 1, _N_COLORS))[:, :3]),
+        is_cyclic=True,
+    )
 
 
 def category_scale(names: Sequence[str]) -> Scale:

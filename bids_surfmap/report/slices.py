@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from PIL import Image
 from scipy import ndimage
+from scipy.optimize import linear_sum_assignment
 
 from bids_surfmap.arrays import Array
 from bids_surfmap.geometry.grid import Grid, apply_affine, nearest_voxels, to_voxels, voxel_indices
@@ -20,6 +21,7 @@ _MARGIN_MM = 12.0
 _ROWS = (((2, 0.2), (2, 0.5), (2, 0.8)), ((1, 0.25), (1, 0.62), (0, 0.15)))
 _PANEL_PX = WIDTH_PX // 3
 _BRIGHTEST = 225
+_OBLIQUE_COSINE, _SLAB = 0.97, 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,13 +70,19 @@ def outline_figure(
 ) -> bytes:
     """A PNG with one color for each named set of surfaces. Slices pass through `focus` (n, 3)."""
 
+    turn = _straightening(grid)
+    surfaces = {
+        name: [mesh.with_points(apply_affine(turn, mesh.points)) for mesh in meshes]
+        for name, meshes in surfaces.items()
+    }
+
     def paint(cut: _Slice, picture: Array) -> None:
         for meshes, color in zip(surfaces.values(), _COLORS, strict=False):
             segments = np.concatenate([cross_section(m, cut.axis, cut.where) for m in meshes])
             _draw_segments(picture, cut.to_pixels(segments), color)
 
     points = np.concatenate([mesh.points for meshes in surfaces.values() for mesh in meshes])
-    sheet = _slice_sheet((image, grid), points, focus, title, paint)
+    sheet = _slice_sheet((image, grid), points, apply_affine(turn, focus), title, paint)
     for index, (name, color) in enumerate(zip(surfaces, _COLORS, strict=False)):
         x = WIDTH_PX - 200 * (len(surfaces) - index)
         sheet.paste(np.full((4, 44, 3), color, np.uint8), x, 30)
@@ -86,7 +94,9 @@ def overlay_figure(
     image: tuple[Array, Grid], overlay: tuple[Array, Grid], scale: Scale, points: Array, title: str
 ) -> bytes:
     """A PNG of the image around the `points`, colored wherever the overlay is not NaN."""
-    values, grid = overlay[0].ravel(order="F"), overlay[1]
+    turn = _straightening(image[1])
+    values, grid = overlay[0].ravel(order="F"), Grid(overlay[1].shape, turn @ overlay[1].affine)
+    points = apply_affine(turn, points)
 
     def paint(cut: _Slice, picture: Array) -> None:
         voxels = nearest_voxels(grid, cut.to_points(1))
@@ -103,6 +113,15 @@ def overlay_figure(
     return sheet.png()
 
 
+def _straightening(grid: Grid) -> Array:
+    """The rotation that squares an oblique image with the axes, which would cut a slab to slivers."""
+    own, turn = grid.affine[:3, :3] / grid.voxel_size_mm, np.eye(4)
+    rows, columns = linear_sum_assignment(np.abs(own), maximize=True)
+    if np.abs(own[rows, columns]).min() < _OBLIQUE_COSINE:
+        turn[:3, :3] = (own[:, columns] * np.sign(own[rows, columns])).T
+    return turn
+
+
 def _slice_sheet(
     image: tuple[Array, Grid],
     points: Array,
@@ -110,23 +129,48 @@ def _slice_sheet(
     title: str,
     paint: Callable[[_Slice, Array], None],
 ) -> Sheet:
-    points = points[:: 1 + len(points) // 80_000]
+    """The points, and what `paint` draws, are already straightened."""
+    turn = _straightening(image[1])
+    image, is_oblique = (
+        (image[0], Grid(image[1].shape, turn @ image[1].affine)),
+        (turn != np.eye(4)).any(),
+    )
+    points, spans = points[:: 1 + len(points) // 80_000], np.ptp(focus, axis=0)
+    # The first row lies in the plane of a slab.
+    shift = int(spans.argmin()) - 2 if spans.min() < _SLAB * np.median(spans) else 0
     low, high = points.min(axis=0) - _MARGIN_MM / 2, points.max(axis=0) + _MARGIN_MM / 2
     px_per_mm = 0.9 * _PANEL_PX / (high - low).max()
     slices = [
-        _Slice(axis, float(np.round(np.quantile(focus[:, axis], share))), low, high, px_per_mm)
+        _Slice(
+            (axis + shift) % 3,
+            float(
+                np.round(
+                    np.quantile(focus[:, (axis + shift) % 3], share), int(shift != 0 or is_oblique)
+                )
+            ),
+            low,
+            high,
+            px_per_mm,
+        )
         for row in _ROWS
         for axis, share in row
     ]
     pictures = _in_gray([_resample(*image, cut, points) for cut in slices])
-    tops = np.cumsum([TITLE_PX + 10, slices[0].size_px[0] + 10, slices[3].size_px[0] + 20])
+    tops = np.cumsum(
+        [TITLE_PX + 10, slices[0].size_px[0] + 10, max(cut.size_px[0] for cut in slices[3:]) + 20]
+    )
     sheet = Sheet(int(tops[2]), title, dark=True)
     for index, (cut, picture) in enumerate(zip(slices, pictures, strict=True)):
         paint(cut, picture)
         height, width = cut.size_px
         x, y = index % 3 * _PANEL_PX + (_PANEL_PX - width) // 2, int(tops[index // 3])
         sheet.paste(picture, x, y)
-        sheet.text(x, y + height, f"{'xyz'[cut.axis]} = {cut.where + 0:.0f}", "ld")
+        sheet.text(
+            x,
+            y + height,
+            "oblique" if is_oblique else f"{'xyz'[cut.axis]} = {cut.where + 0:g}",
+            "ld",
+        )
         sheet.text(x, y + 10, "PLL"[cut.axis])
         sheet.text(x + width, y + 10, "ARR"[cut.axis], "ra")
     return sheet

@@ -5,6 +5,7 @@ from dataclasses import astuple, dataclass
 from typing import TypeVar
 
 import numpy as np
+from scipy import special
 
 from bids_surfmap.arrays import Array
 from bids_surfmap.stats.distributions import f_to_z, t_to_z
@@ -101,6 +102,13 @@ def mean_of_present(maps: Array) -> Array:
     """(maps, vertices) to (vertices,): the plain mean of those that are not NaN."""
     count = np.isfinite(maps).sum(axis=0)
     return np.asarray(np.nansum(maps, axis=0, dtype=np.float64) / np.where(count, count, np.nan))
+
+
+def mean_with_band(values: Array) -> tuple[Array, Array]:
+    """Over the rows that are not NaN: the mean, and half its 95% confidence interval."""
+    mean, count = mean_of_present(values), np.isfinite(values).sum(axis=0)
+    dof = np.where(count > 1, count - 1, np.nan)
+    return mean, special.stdtrit(dof, 0.975) * np.sqrt(mean_of_present((values - mean) ** 2) / dof)
 
 
 def join(estimates: Sequence[AnyEstimate]) -> AnyEstimate:

@@ -46,7 +46,7 @@ _LEAST_COVERAGE = 0.5
 def auditory_stages(tests: Sequence[GroupTest], settings: Settings) -> list["AuditoryGroupStage"]:
     """For the tests whose participants all have regions; with --regions, for every test."""
     stages = {}
-    for test in tests:
+    for test in (test for test in tests if len(test.sample.depths) == 1):
         members = [member for row in test.rows for member, _ in row]
         lacking = [f"sub-{m.label}" for m in members if not _table(m, "effects").is_file()]
         if not lacking:

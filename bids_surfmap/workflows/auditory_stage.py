@@ -35,7 +35,6 @@ from bids_surfmap.formats.gifti import (
 )
 from bids_surfmap.formats.tables import tsv_text
 from bids_surfmap.formats.volumes import read_volume, write_volume
-from bids_surfmap.geometry.grid import grid_around
 from bids_surfmap.geometry.mesh import Mesh, lengths, submesh
 from bids_surfmap.geometry.shape import mean_curvature
 from bids_surfmap.projection.reverse import fill_voxels
@@ -201,9 +200,7 @@ class AuditoryStage(Stage):
     def _write_masks(
         self, staging: Staging, found: dict[str, AuditoryRegions], about: dict[str, Any]
     ) -> None:
-        cortex, anatomical = self.cortex, load_anatomical_image(self.cortex.files)
-        points = np.concatenate([side.pial.points for side in cortex.native.values()])
-        grid = anatomical[1] if anatomical else grid_around(points, voxel_mm=1, margin_mm=3)
+        cortex, grid = self.cortex, self.cortex.mask_grid
         image = np.zeros(grid.shape, np.int16)
         for offset, (hemi, own) in zip((0, len(REGIONS)), found.items(), strict=True):
             patch = [

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bids_surfmap.anatomy.hemisphere import HEMISPHERES
-from bids_surfmap.dataset.names import stem, without
+from bids_surfmap.dataset.names import depth_entities, stem, without
 from bids_surfmap.dataset.steps import Staging, fingerprint
 from bids_surfmap.errors import BadDataError
 from bids_surfmap.formats.gifti import read_map, write_map
@@ -26,10 +25,11 @@ class ContrastStage(Stage):
     def __init__(self, fits: Mapping[RunModel, TaskFit], contrast: Contrast) -> None:
         self._fits, self._contrast = {model: fits[model] for model in contrast.models}, contrast
         cortex, entities = fits[contrast.models[0]].cortex, contrast.entities
-        self._cortex = cortex
+        self._cortex, self._depth = cortex, fits[contrast.models[0]].depth
+        layer = depth_entities(self._depth)
         self.made_with = {
             stem(fit.task.entities): {
-                "Mesh": stem(cortex.mesh),
+                "Mesh": stem(cortex.mesh, layer),
                 "Fit": fit.made_from,
                 "Data": fit.data,
             }
@@ -38,23 +38,27 @@ class ContrastStage(Stage):
         self.stat = "t" if len(contrast.rows) == 1 else "F"
         self._paths = {
             (hemi, stat): cortex.func_path(
-                entities, hemi, "statmap.func.gii", {"contrast": contrast.label, "stat": stat}
+                entities,
+                hemi,
+                "statmap.func.gii",
+                layer,
+                {"contrast": contrast.label, "stat": stat},
             )
-            for hemi in HEMISPHERES
+            for hemi in self._cortex.hemis
             for stat in (("effect", "variance", "t", "z") if self.stat == "t" else ("F", "z"))
         }
         super().__init__(
             cortex.settings,
             cortex.folder,
-            name=stem(entities, cortex.mesh, {"contrast": contrast.label}),
-            title=f"Contrast {contrast.name}, {stem(without(entities, 'sub'))}",
-            place=f"1 {stem(entities)} 1 {contrast.label}",
+            name=stem(entities, cortex.mesh, layer, {"contrast": contrast.label}),
+            title=f"Contrast {contrast.name}, {stem(without(entities, 'sub'), layer)}",
+            place=f"1 {stem(entities)} 1 {contrast.label} {self._depth}",
             made_from=fingerprint(fits=self.made_with, recipe=_recipe(contrast)),
         )
 
     @property
     def effect_paths(self) -> dict[str, Path]:
-        return {hemi: self._paths[hemi, "effect"] for hemi in HEMISPHERES}
+        return {hemi: self._paths[hemi, "effect"] for hemi in self._cortex.hemis}
 
     def methods(self) -> Sequence[str]:
         combined = len(self._contrast.models) > 1
@@ -71,7 +75,7 @@ class ContrastStage(Stage):
             hemi: combined_estimate(
                 contrast, ChainMap(*(fit.estimates[hemi] for fit in self._fits.values()))
             )
-            for hemi in HEMISPHERES
+            for hemi in self._cortex.hemis
         }
         t = np.concatenate(
             [getattr(estimate, self.stat.lower()) for estimate in estimates.values()]
@@ -96,7 +100,7 @@ class ContrastStage(Stage):
                 "Contrast": contrast.name,
                 "Sessions": sessions,
                 "DegreesOfFreedom": dof,
-                **cortex.map_sidecar(hemi, Model=model),
+                **cortex.map_sidecar(hemi, self._depth, Model=model),
             }
             values = getattr(estimates[hemi], stat.lower())
             write_map(
@@ -116,7 +120,7 @@ class ContrastStage(Stage):
 
     def draw(self) -> Iterator[Drawing]:
         shown = "t" if self.stat == "t" else "z"
-        maps = {hemi: read_map(self._paths[hemi, shown]) for hemi in HEMISPHERES}
+        maps = {hemi: read_map(self._paths[hemi, shown]) for hemi in self._cortex.hemis}
         if self.stat == "F":  # A small F is no finding.
             maps = {hemi: z.clip(0) for hemi, z in maps.items()}
         yield Drawing(

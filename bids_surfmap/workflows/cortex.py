@@ -7,7 +7,9 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
+from scipy import sparse
 
+from bids_surfmap.anatomy.depth.columns import Columns
 from bids_surfmap.anatomy.hemisphere import HEMISPHERES, Hemisphere
 from bids_surfmap.anatomy.registration import Folding
 from bids_surfmap.anatomy.sampling import Sampling, native_sampling, standard_sampling
@@ -19,6 +21,8 @@ from bids_surfmap.dataset.steps import fingerprint
 from bids_surfmap.dataset.study import Inputs, Placed
 from bids_surfmap.dataset.surfaces import (
     anatomy_paths,
+    in_t1w_space,
+    load_anatomical_image,
     load_hemisphere,
     medial_wall_basis,
     tissue_paths,
@@ -30,7 +34,8 @@ from bids_surfmap.formats.gifti import read_gifti_surface, read_map
 from bids_surfmap.formats.meshes import OutputMesh
 from bids_surfmap.formats.surfaces import read_sphere
 from bids_surfmap.formats.template import load_template
-from bids_surfmap.geometry.grid import Grid, same_grid
+from bids_surfmap.formats.volumes import open_image
+from bids_surfmap.geometry.grid import Grid, grid_around, same_grid
 from bids_surfmap.geometry.inflation import inflate
 from bids_surfmap.geometry.mesh import Mesh
 from bids_surfmap.geometry.shape import mean_curvature
@@ -42,10 +47,14 @@ from bids_surfmap.workflows.placement import place
 from bids_surfmap.workflows.settings import Settings
 
 Result = TypeVar("Result")
+# The layered part of a structure that has one boundary; the colliculus is about this deep.
+_NOMINAL_THICKNESS_MM = 3.0
 
 
 def choose_registration(files: AnatomyFiles, inputs: Inputs, settings: Settings) -> str:
     """Either "given", "own", or "none" where there is no sphere and nothing needs one."""
+    if files.segmentation:
+        return "none"
     if not files.surfaces or settings.registration != "auto":
         return settings.registration if files.surfaces else "given"
     if all(side.sphere for side in files.surfaces.values()):
@@ -71,10 +80,18 @@ class Cortex:
         self.mesh = mesh_entities(inputs.mesh.name)
         self.session = f", session {files.entities['ses']}" if "ses" in files.entities else ""
         self.tries_active_fit = (
-            settings.fit in ("auto", "active") and tissue_source(files) is not None
+            settings.fit in ("auto", "active")
+            and not files.segmentation
+            and tissue_source(files) is not None
         )
         self._fit = f"shift {settings.shift_mm:g} mm" if settings.fit == "shift" else settings.fit
-        self.given_made_from = fingerprint(files=anatomy_paths(files))
+        source = files.segmentation
+        self.has_one_boundary = bool(source and (source.kind == "mask" or source.structure))
+        self.nominal_mm = max([_NOMINAL_THICKNESS_MM, *settings.depth_range_mm])
+        self.depth_model = settings.depth_model or "distance"
+        structure = [source.structure, self.nominal_mm] if source and self.has_one_boundary else []
+        self.given_made_from = fingerprint(files=anatomy_paths(files), structure=structure)
+        self.depth_made_from = fingerprint(given=self.given_made_from, model=self.depth_model)
         images = tissue_paths(files) if self.tries_active_fit else []
         self.fit_made_from = fingerprint(files=images, given=self.given_made_from, fit=self._fit)
         self.registration = choose_registration(files, inputs, settings)
@@ -100,9 +117,17 @@ class Cortex:
         }
         self._last_weights: tuple[object, Grid, dict[str, Weights]] | None = None
 
+    @property
+    def hemis(self) -> tuple[str, ...]:
+        return HEMISPHERES
+
+    @property
+    def has_depth(self) -> bool:
+        return self.settings.resolves_depth or self.files.segmentation is not None
+
     def each_side(self, function: Callable[[str], Result]) -> dict[str, Result]:
-        results = map_threads(function, HEMISPHERES, self.settings.nprocs)
-        return dict(zip(HEMISPHERES, results, strict=True))
+        results = map_threads(function, self.hemis, self.settings.nprocs)
+        return dict(zip(self.hemis, results, strict=True))
 
     def native_path(self, hemi: str, ending: str) -> Path:
         """An anatomical output that is vertex for vertex with the input."""
@@ -112,6 +137,12 @@ class Cortex:
 
     def fitted_path(self, hemi: str) -> Path:
         return self.native_path(hemi, "desc-fitted_midthickness.surf.gii")
+
+    def segmented_path(self, hemi: str, kind: str) -> Path:
+        return self.native_path(hemi, f"desc-segmented_{kind}.surf.gii")
+
+    def columns_path(self, hemi: str) -> Path:
+        return self.folder / "log" / self.native_path(hemi, "columns.npy").name
 
     def sphere_path(self, hemi: str) -> Path:
         return self.native_path(hemi, "space-fsaverage_desc-reg_sphere.surf.gii")
@@ -136,12 +167,12 @@ class Cortex:
                 dict.fromkeys([*anatomy_paths(self.files), *self._spheres, *images])
             ),
             "Units": "mm",
-            "CoordinateSpace": "T1w" if self.files.surfaces else "MNI152",
+            "CoordinateSpace": "MNI152" if self.files.source == "template" else "T1w",
             "Anatomy": self.files.source,
             "MedialWall": self.medial_wall_basis,
         }
 
-    def map_sidecar(self, hemi: str, **settings: Any) -> dict[str, Any]:
+    def map_sidecar(self, hemi: str, depth: int = 0, **settings: Any) -> dict[str, Any]:
         """What every functional map says. A group must agree on all of `Settings`."""
         return {
             "Surface": self.uris([self.anat_path(hemi, "midthickness.surf.gii")])[0],
@@ -152,10 +183,21 @@ class Cortex:
                 "Fit": self._fit if self.files.surfaces else "midpoint",
                 "Align": self.settings.align,
                 **self.projection,
+                **self.layering(depth),
                 "SmoothingFWHM": self.settings.fwhm_mm,
                 **settings,
             },
         }
+
+    def layering(self, depth: int) -> dict[str, Any]:
+        """What decides the part of the tissue that is read. Depth 0 is all of it, or the range."""
+        if depth:
+            return {"Depths": self.settings.depths, "DepthModel": self.depth_model}
+        return (
+            {"DepthRangeMm": list(self.settings.depth_range_mm)}
+            if self.settings.depth_range_mm
+            else {}
+        )
 
     @property
     def medial_wall_basis(self) -> str:
@@ -221,34 +263,78 @@ class Cortex:
 
         return self.each_side(sample)
 
-    def weights(self, placed: Placed, grid: Grid, alignment: Array) -> dict[str, Weights]:
-        """From voxels to the output mesh. Runs on one grid share the operator."""
-        route = (
-            placed.run.space,
-            placed.route.transforms,
-            placed.route.distortion,
-            alignment.tobytes(),
+    @cached_property
+    def mask_grid(self) -> Grid:
+        """The voxels that regions are given in: the anatomical image's, if there is one."""
+        if anatomical := load_anatomical_image(self.files):
+            return anatomical[1]
+        if self.files.segmentation:
+            return in_t1w_space(self.files, open_image(self.files.segmentation.path).grid)
+        points = np.concatenate([side.pial.points for side in self.native.values()])
+        return grid_around(points, voxel_mm=1, margin_mm=3)
+
+    @cached_property
+    def columns(self) -> dict[str, Columns]:
+        """From the native vertices, once the depth stage is done."""
+        return self.each_side(
+            lambda h: Columns.of_table(np.load(self.columns_path(h)).astype(float))
         )
+
+    def layer(self, hemi: str, depth: int) -> Hemisphere:
+        """The part of the tissue that is read, on the mesh that projections are built on."""
+        sampling = self.sampling[hemi]
+        if not self.layering(depth):
+            return sampling.source
+        columns, inside = self.columns[hemi], sampling.source.cortex
+        columns = (
+            columns.onto(sampling.interpolate) if sampling.source is sampling.output else columns
+        )
+        if depth:
+            ends = [
+                columns.at_fraction(k / self.settings.depths, self.depth_model)
+                for k in (depth - 1, depth)
+            ]
+        else:
+            low, high = self.settings.depth_range_mm
+            ends = [columns.at_mm(low), columns.at_mm(high)]
+            inside = inside & (low < columns.thickness + columns.outward) & (high > -columns.inward)
+        inner, outer = map(sampling.source.white.with_points, ends)
+        return Hemisphere(inner, outer, inside)
+
+    def weights(
+        self, placed: Placed, grid: Grid, alignment: Array, depth: int
+    ) -> dict[str, Weights]:
+        """From voxels to the output mesh. Runs on one grid share the operator."""
+        route = placed.route
+        key = placed.run.space, route.transforms, route.distortion, alignment.tobytes(), depth
         last = self._last_weights
-        if last is None or last[0] != route or not same_grid(last[1], grid, tolerance_mm=0):
+        if last is None or last[0] != key or not same_grid(last[1], grid, tolerance_mm=0):
             sampling = self.sampling
-            moved = place(placed, {hemi: sampling[hemi].source for hemi in HEMISPHERES}, alignment)
+            moved = place(placed, {hemi: self.layer(hemi, depth) for hemi in self.hemis}, alignment)
 
             def build(hemi: str) -> Weights:
                 method = self.settings.projection, self.settings.projection_parameters
-                source = build_weights(*moved[hemi].ribbon, grid, *method)
-                return source.onto(sampling[hemi].shares)
+                source, shares = (
+                    build_weights(*moved[hemi].ribbon, grid, *method),
+                    sampling[hemi].shares,
+                )
+                if self.layering(depth):
+                    shares = shares @ sparse.diags_array(moved[hemi].cortex.astype(np.float32))
+                return source.onto(shares)
 
             last = self._last_weights = None  # Freed before the next is built.
-            last = self._last_weights = route, grid, self.each_side(build)
+            last = self._last_weights = key, grid, self.each_side(build)
         return last[2]
 
     def forget_weights(self) -> None:
         self._last_weights = None
 
+    def _inflated_files(self) -> tuple[dict[str, Mesh], dict[str, Array]]:
+        return (
+            {h: read_gifti_surface(self.anat_path(h, "inflated.surf.gii")) for h in self.hemis},
+            {h: read_map(self.anat_path(h, "sulc.shape.gii")) for h in self.hemis},
+        )
+
     @cached_property
     def brain(self) -> Brain:
-        return Brain(
-            {h: read_gifti_surface(self.anat_path(h, "inflated.surf.gii")) for h in HEMISPHERES},
-            {h: read_map(self.anat_path(h, "sulc.shape.gii")) for h in HEMISPHERES},
-        )
+        return Brain(*self._inflated_files())

@@ -4,9 +4,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from bids_surfmap.anatomy.hemisphere import HEMISPHERES
 from bids_surfmap.arrays import Array
-from bids_surfmap.dataset.names import stem, without
+from bids_surfmap.dataset.names import depth_entities, stem, without
 from bids_surfmap.dataset.runs import Run
 from bids_surfmap.dataset.steps import Staging, fingerprint
 from bids_surfmap.errors import BadDataError
@@ -25,14 +24,16 @@ from bids_surfmap.workflows.stage import Drawing, Stage
 class EffectStage(Stage):
     """The maps of one contrast. Those of several runs are averaged, with equal weights."""
 
-    def __init__(self, cortex: Cortex, task: TaskPlan) -> None:
-        self._cortex, self._task = cortex, task
+    def __init__(self, cortex: Cortex, task: TaskPlan, depth: int = 0) -> None:
+        self._cortex, self._task, self._depth = cortex, task, depth
         self.contrast = str(task.runs[0].run.contrast)
         details = {"contrast": self.contrast}
-        self._readings = [Reading(cortex, plan, details) for plan in task.runs]
+        self._readings = [Reading(cortex, plan, details, depth) for plan in task.runs]
+        layer = depth_entities(depth)
+        details = layer | details
         self.paths = {
             hemi: cortex.func_path(task.entities, hemi, "stat-effect_statmap.func.gii", details)
-            for hemi in HEMISPHERES
+            for hemi in cortex.hemis
         }
         self._units, *others = {_units(plan.run) for plan in task.runs}
         if others:
@@ -44,8 +45,8 @@ class EffectStage(Stage):
             cortex.settings,
             cortex.folder,
             name=stem(task.entities, cortex.mesh, details),
-            title=f"Effect {self.contrast}, {stem(without(task.entities, 'sub'))}",
-            place=f"1 {stem(task.entities)} 1 {self.contrast}",
+            title=f"Effect {self.contrast}, {stem(without(task.entities, 'sub'), layer)}",
+            place=f"1 {stem(task.entities)} 1 {self.contrast} {depth}",
             made_from=fingerprint(maps=[r.made_from for r in self._readings], units=self._units),
         )
 
@@ -57,7 +58,7 @@ class EffectStage(Stage):
 
     def compute(self, staging: Staging) -> dict[str, str]:
         cortex = self._cortex
-        maps: dict[str, list[Array]] = {hemi: [] for hemi in HEMISPHERES}
+        maps: dict[str, list[Array]] = {hemi: [] for hemi in cortex.hemis}
         for plan, reading in zip(self._task.runs, self._readings, strict=True):
             voxels = reading.voxels()
             (volume,) = stream_volumes(plan.image)
@@ -66,7 +67,7 @@ class EffectStage(Stage):
             usable = np.isfinite(values) & ((values != 0) | (self.settings.reduce == "mode"))
             operators = reading.operators(voxels, usable)
             facts = reading.write_coverage(staging, operators)
-            for hemi in HEMISPHERES:
+            for hemi in cortex.hemis:
                 maps[hemi].append(operators[hemi](values))
 
         sources = cortex.uris(path for reading in self._readings for path in reading.sources)
@@ -75,7 +76,7 @@ class EffectStage(Stage):
             mean = mean_of_present(np.array(maps[hemi]))
             effect = smooth(surface, mean, fwhm_mm=self.settings.fwhm_mm)
             about = {"Sources": sources, "Units": self._units, "Contrast": self.contrast}
-            sidecar = about | cortex.map_sidecar(hemi, Model="estimated in the volume")
+            sidecar = about | cortex.map_sidecar(hemi, self._depth, Model="estimated in the volume")
             write_map(
                 staging.file(path, sidecar), effect, hemi=hemi, name=f"{self.contrast} effect"
             )

@@ -7,7 +7,7 @@ import numpy as np
 
 from bids_surfmap.arrays import Array
 from bids_surfmap.report.brains import Brain
-from bids_surfmap.report.plots import design_figure, null_figure, people_figure
+from bids_surfmap.report.plots import design_figure, null_figure, people_figure, profile_figure
 from bids_surfmap.report.scales import named_scale, signed_scale
 from bids_surfmap.stats.design import Design
 from bids_surfmap.workflows.group_plan import GroupTest
@@ -23,16 +23,19 @@ _CORRECTIONS = {
 }
 
 
-def group_drawings(
+def map_drawings(
     test: GroupTest,
     brain: Brain,
     maps: Mapping[str, Mapping[str, Array]],
-    record: Mapping[str, Any],
+    depth: int,
 ) -> Iterator[Drawing]:
     """`maps` are by the end of their names, and by hemisphere."""
     stat, name = "t" if "stat-t" in maps else "F", f"{test.sample.contrast}, {test.meaning}"
+    name, suffix = name + f", depth {depth}" * bool(depth), str(depth or "")
     values = maps[f"stat-{stat}"]
     for key, (title, caption) in _CORRECTIONS.items():
+        if depth and key != "tfce":
+            continue
         surviving = {hemi: p < ALPHA for hemi, p in maps[f"stat-p_desc-{key}"].items()}
         sizes = np.concatenate([np.abs(values[hemi][shown]) for hemi, shown in surviving.items()])
         if len(sizes):
@@ -43,16 +46,33 @@ def group_drawings(
                 surviving,
             )
             yield Drawing(
-                key, picture, f"{stat} where p, corrected by {title}, is below {ALPHA}. {caption}"
+                key + suffix,
+                picture,
+                f"{stat} where p, corrected by {title}, is below {ALPHA}. {caption}",
             )
     whole = maps.get("stat-effect", maps["stat-z"])
     yield Drawing(
-        "effect",
+        "effect" + suffix,
         brain.draw(
             whole, signed_scale("effect" if stat == "t" else "z", whole, 0), f"{name}: no threshold"
         ),
         "One color over the whole brain points to a global artifact.",
     )
+
+
+def check_drawings(
+    test: GroupTest, brain: Brain, counts: Mapping[str, Array], record: Mapping[str, Any]
+) -> Iterator[Drawing]:
+    if bands := record.get("ClusterProfiles"):
+        curves = {name.replace("_", " "): np.array(band, float) for name, band in bands.items()}
+        yield Drawing(
+            "profiles",
+            profile_figure(
+                np.array(test.sample.depths), curves, "depth, from white to pial", "mean"
+            ),
+            "The strongest clusters' nodes at every depth, with 95% confidence bands. Each cluster "
+            "was chosen at one depth, which is favored in its profile.",
+        )
     if record["ClusterEffects"]:
         yield Drawing(
             "people",
@@ -75,7 +95,7 @@ def group_drawings(
         )
     yield Drawing(
         "n",
-        brain.draw(maps["stat-n"], named_scale("n", 0, len(test.rows)), "Participants with data"),
+        brain.draw(counts, named_scale("n", 0, len(test.rows)), "Participants with data"),
         "Where few have data, a missing effect says nothing.",
     )
     yield Drawing(

@@ -8,8 +8,8 @@ from bids_surfmap.dataset.folders import subfolders, subject_labels
 from bids_surfmap.dataset.meshes import find_mesh
 from bids_surfmap.dataset.names import safe_labels
 from bids_surfmap.dataset.participants import enrolled_labels
-from bids_surfmap.dataset.results import Sample, find_samples, find_thickness
-from bids_surfmap.dataset.stats_model import read_stats_model
+from bids_surfmap.dataset.results import Sample, find_samples, find_thickness, samples_by_depth
+from bids_surfmap.dataset.stats_model import StatsModel, read_stats_model
 from bids_surfmap.dataset.steps import fingerprint
 from bids_surfmap.errors import UsageError
 from bids_surfmap.formats.files import write_text
@@ -17,9 +17,10 @@ from bids_surfmap.report.page import Section, render_page
 from bids_surfmap.stats.contrasts import parse_contrast
 from bids_surfmap.workflows.auditory_group import auditory_stages
 from bids_surfmap.workflows.group_nodes import plan_node_tests
-from bids_surfmap.workflows.group_plan import plan_tests
+from bids_surfmap.workflows.group_plan import GroupTest, plan_tests
 from bids_surfmap.workflows.group_stage import GroupStage
 from bids_surfmap.workflows.methods import write_methods
+from bids_surfmap.workflows.profile_group import profile_stages
 from bids_surfmap.workflows.settings import Settings
 from bids_surfmap.workflows.stage import (
     Stage,
@@ -38,23 +39,22 @@ def run_group_level(settings: Settings) -> None:
     names = [name for name, expression in settings.contrast if ";" not in expression]
     contrasts = list(safe_labels(names).values())
     mesh = find_mesh(settings, []).name if settings.mesh_spheres else settings.mesh
+    profiles = profile_stages(settings, contrasts) if settings.measure == "effect" else []
     if settings.measure == "thickness":
         samples = find_thickness(settings, mesh)
+    elif profiles and not any(
+        root.glob("sub-*/**/func/*_space-fs[aL]*_stat-effect_statmap.func.gii")
+    ):
+        log.warning(
+            "There are no effect maps on a standard mesh, so only the mean profiles are made."
+        )
+        samples = []
     else:
         samples = find_samples(settings, mesh, contrasts)
-    everyone = settings.participant_label or [
-        *enrolled_labels(settings.bids_dir),
-        *subject_labels(root),
-    ]
-    everyone = list(dict.fromkeys(everyone))
-    if model:
-        tests = plan_node_tests(model, samples, everyone, settings)
-    else:
-        tests = plan_tests(samples, everyone, settings)
-    for sample in samples if settings.measure == "effect" else ():
-        _check_against_options(sample, settings)
+        samples += samples_by_depth(samples, root)
+    tests = _plan(samples, model, settings) if samples else []
     stages: list[Stage] = [GroupStage(test, settings) for test in tests]
-    stages += auditory_stages(tests, settings)
+    stages += [*auditory_stages(tests, settings), *profiles]
     if settings.dry_run:
         for stage in stages:
             print(f"{'to do:' if stage.is_due() else 'up to date:':<11} {stage.title}")
@@ -76,6 +76,18 @@ def run_group_level(settings: Settings) -> None:
         log.info("Report: %s", root / "group.html")
 
 
+def _plan(samples: list[Sample], model: StatsModel | None, settings: Settings) -> list[GroupTest]:
+    known = [*enrolled_labels(settings.bids_dir), *subject_labels(settings.output_dir)]
+    everyone = list(dict.fromkeys(settings.participant_label or known))
+    if model:
+        tests = plan_node_tests(model, samples, everyone, settings)
+    else:
+        tests = plan_tests(samples, everyone, settings)
+    for sample in samples if settings.measure == "effect" else ():
+        _check_against_options(sample, settings)
+    return tests
+
+
 def _check_against_options(sample: Sample, settings: Settings) -> None:
     """Options of the participant level do nothing here, so they must not contradict the maps."""
     made, model = sample.settings, sample.settings.get("Model")
@@ -83,6 +95,13 @@ def _check_against_options(sample: Sample, settings: Settings) -> None:
     pairs: list[tuple[str, object, object]] = [
         ("projection", settings.projection, made["Projection"])
     ]
+    if "Depths" in made:
+        pairs += [
+            ("depths", settings.depths, made["Depths"]),
+            ("depth_model", settings.depth_model, made["DepthModel"]),
+        ]
+    else:
+        pairs += [("depth_range_mm", list(settings.depth_range_mm), made.get("DepthRangeMm"))]
     if isinstance(model, dict) and "StatsModel" not in model:
         pairs += [("high_pass", settings.high_pass, model["HighPassHz"])]
         pairs += [

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from bids_surfmap.anatomy.hemisphere import HEMISPHERES
 from bids_surfmap.arrays import Array
 from bids_surfmap.dataset.results import Member, Sample
 from bids_surfmap.errors import BadDataError, UsageError
@@ -29,19 +28,21 @@ def remaining_fwhm_mm(sample: Sample, settings: Settings) -> float:
 
 
 def load_effects(test: GroupTest, settings: Settings) -> Array:
-    """(participants, nodes), the left hemisphere first; (participants, k, nodes) for k effects."""
+    """(participants, nodes), sheet by sheet; (participants, k, nodes) for k effects."""
     n_nodes, fwhm_mm = (
         test.sample.output_mesh.sphere("L").n_vertices,
         remaining_fwhm_mm(test.sample, settings),
     )
-    effects = np.zeros((len(test.rows), test.n_effects, len(HEMISPHERES), n_nodes), np.float32)
+    effects = np.zeros(
+        (len(test.rows), test.n_effects, len(test.sample.sheets), n_nodes), np.float32
+    )
 
-    def load_map(member: Member, hemi: str) -> Array:
-        values = read_map(member.maps[hemi])
+    def load_map(member: Member, hemi: str, depth: int) -> Array:
+        values = read_map(member.map_at(hemi, depth))
         if len(values) != n_nodes:
             raise BadDataError(
-                f"{member.maps[hemi]} has {len(values)} values, but {test.sample.mesh} has "
-                f"{n_nodes} nodes. Run the participant level again for it, with --overwrite."
+                f"{member.map_at(hemi, depth)} has {len(values)} values, but {test.sample.mesh} "
+                f"has {n_nodes} nodes. Run the participant level again for it, with --overwrite."
             )
         return (
             smooth(read_gifti_surface(member.midthickness[hemi]), values, fwhm_mm=fwhm_mm)
@@ -52,7 +53,7 @@ def load_effects(test: GroupTest, settings: Settings) -> Array:
     def load(row: int) -> None:
         for member, weights in test.rows[row]:
             effects[row] += np.multiply.outer(
-                weights, [load_map(member, hemi) for hemi in HEMISPHERES]
+                weights, [load_map(member, *sheet) for sheet in test.sample.sheets]
             )
 
     for part in chunks(len(effects), 16):

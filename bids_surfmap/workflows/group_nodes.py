@@ -41,9 +41,10 @@ def plan_node_tests(
             if not node.has_contrasts:
                 raise BadDataError("the node has no contrasts, so there is nothing to test")
         # Tasks, sessions and meshes are tested apart, as with a formula.
-        apart: dict[tuple[str, str], list[NodeInput]] = {}
+        apart: dict[tuple[str, str, int], list[NodeInput]] = {}
         for item in passed:
-            apart.setdefault((stem(inputs[item][0].task), inputs[item][0].mesh), []).append(item)
+            sample = inputs[item][0]
+            apart.setdefault((stem(sample.task), sample.mesh, len(sample.depths)), []).append(item)
         for items in apart.values():
             with collect_notes() as notes:
                 groups = table.groups(items)

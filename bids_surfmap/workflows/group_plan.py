@@ -49,7 +49,17 @@ class GroupTest:
     @property
     def title(self) -> str:
         parts = self.sample.contrast, stem(self.sample.task), f"model {self.model}"
-        return ", ".join(filter(None, [*parts, ":".join(self.term), self.split]))
+        return ", ".join(
+            filter(
+                None,
+                [
+                    *parts,
+                    ":".join(self.term),
+                    self.split,
+                    "by depth" * (len(self.sample.depths) > 1),
+                ],
+            )
+        )
 
     @property
     def n_effects(self) -> int:
@@ -72,7 +82,8 @@ def plan_tests(
     by_task: dict[object, list[Sample]] = {}
     for sample in samples:
         by_task.setdefault(
-            (stem(without(sample.task, "ses")), sample.contrast, sample.mesh), []
+            (stem(without(sample.task, "ses")), sample.contrast, sample.mesh, len(sample.depths)),
+            [],
         ).append(sample)
     tests: list[GroupTest] = []
     for sessions in by_task.values():

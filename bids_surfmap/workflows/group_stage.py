@@ -10,7 +10,7 @@ import numpy as np
 
 from bids_surfmap.anatomy.hemisphere import HEMISPHERES
 from bids_surfmap.arrays import Array
-from bids_surfmap.dataset.names import mesh_entities, stem
+from bids_surfmap.dataset.names import depth_entities, mesh_entities, stem
 from bids_surfmap.dataset.regions import atlas_files
 from bids_surfmap.dataset.steps import Staging, fingerprint
 from bids_surfmap.errors import BadDataError
@@ -18,11 +18,11 @@ from bids_surfmap.formats.gifti import read_map, write_map
 from bids_surfmap.formats.meshes import template_midthickness
 from bids_surfmap.formats.tables import tsv_text
 from bids_surfmap.geometry.mesh import Mesh
-from bids_surfmap.stats.estimate import mean_of_present
+from bids_surfmap.stats.estimate import mean_of_present, mean_with_band
 from bids_surfmap.stats.group_glm import Hypothesis
 from bids_surfmap.stats.outliers import OUTLYING, outlier_scores
 from bids_surfmap.stats.permutation import GroupResult, group_test, n_arrangements
-from bids_surfmap.workflows.group_figures import ALPHA, group_drawings
+from bids_surfmap.workflows.group_figures import ALPHA, check_drawings, map_drawings
 from bids_surfmap.workflows.group_maps import load_effects, remaining_fwhm_mm
 from bids_surfmap.workflows.group_plan import GroupTest
 from bids_surfmap.workflows.peaks import COLUMNS, peak_listing, peak_rows
@@ -59,7 +59,11 @@ class GroupStage(Stage):
         self._possible = n_arrangements(len(test.rows), flips=self._flips)
         self._added_fwhm_mm = remaining_fwhm_mm(sample, settings)
         self._members = [member for row in test.rows for member, _ in row]
-        self._maps = [path for member in self._members for path in member.maps.values()]
+        self._maps = [
+            path
+            for member in self._members
+            for path in (member.map_at(*sheet) for sheet in sample.sheets)
+        ]
         self._about = {
             **sample.settings,
             "SmoothingFWHM": round(
@@ -83,12 +87,14 @@ class GroupStage(Stage):
         surfaces = [
             p for m in self._members for p in m.midthickness.values() if self._added_fwhm_mm
         ]
+        layered = {"desc": "depths"} if len(sample.depths) > 1 else {}
+        name = stem(sample.task, *self._parts, layered)
         super().__init__(
             settings,
             self._results,
-            name=stem(sample.task, *self._parts),
+            name=name,
             title=test.title,
-            place=stem(sample.task, *self._parts),
+            place=name,
             made_from=fingerprint(
                 files=[*self._maps, *surfaces, *self._atlases],
                 settings=self._about,
@@ -115,10 +121,10 @@ class GroupStage(Stage):
             f"For {self._test.meaning}, a {tails} {self._describe_test()} was made, with "
             f"{about['Permutations']:,} {about['Rearrangement']} of the nuisance model's residuals "
             "[@winkler].",
-            "Over both hemispheres, family-wise error was controlled by the maximum statistic "
-            f"[@nichols], by cluster area and mass at p < {about['ClusterP']:g} in each tail, and "
-            "by TFCE with E = 1 and H = 2 [@smith]; and the false discovery rate by the step-up "
-            "procedure [@benjamini].",
+            f"Over both hemispheres{' and all depths' * ('Depths' in about)}, family-wise error "
+            "was controlled by the maximum statistic [@nichols], by cluster area and mass at p < "
+            f"{about['ClusterP']:g} in each tail, and by TFCE with E = 1 and H = 2 [@smith]; and "
+            "the false discovery rate by the step-up procedure [@benjamini].",
         ]
 
     def _describe_test(self) -> str:
@@ -132,14 +138,16 @@ class GroupStage(Stage):
     def known_notes(self) -> Sequence[str]:
         return self._test.notes
 
-    def _path(self, hemi: str, kind: str) -> Path:
-        name = stem(self._test.sample.task, {"hemi": hemi}, *self._parts)
+    def _path(self, hemi: str, depth: int, kind: str) -> Path:
+        mesh, test = self._parts
+        name = stem(self._test.sample.task, {"hemi": hemi}, mesh, depth_entities(depth), test)
         return self._results / f"{name}_{kind}_statmap.func.gii"
 
     def compute(self, staging: Staging) -> dict[str, str]:
         settings, test = self.settings, self._test
         mesh = test.sample.output_mesh
         surfaces = [template_midthickness(mesh.sphere(hemi), hemi) for hemi in HEMISPHERES]
+        surfaces, sheets = surfaces * len(test.sample.depths), test.sample.sheets
         effects = load_effects(test, settings)
         result = self._infer(effects, surfaces)
         maps = {
@@ -150,13 +158,13 @@ class GroupStage(Stage):
         maps |= {f"stat-p_desc-{name}": p for name, p in result.p.items()}
         maps |= {"stat-effect": result.effect} if self._stat == "t" else {}
         for kind, both in maps.items():
-            for hemi, values in zip(HEMISPHERES, np.split(both, 2), strict=True):
+            for (hemi, depth), values in zip(sheets, np.split(both, len(sheets)), strict=True):
                 units = test.sample.settings["Units"] if kind == "stat-effect" else "1"
                 sidecar = {"Description": _DESCRIPTIONS[kind], "Units": units} | self._sidecar(
                     [hemi]
                 )
                 write_map(
-                    staging.file(self._path(hemi, kind), sidecar),
+                    staging.file(self._path(hemi, depth, kind), sidecar),
                     values,
                     hemi=hemi,
                     name=f"{test.sample.contrast} {kind}",
@@ -196,14 +204,25 @@ class GroupStage(Stage):
         self, staging: Staging, effects: Array, result: GroupResult, rows: Sequence[dict[str, Any]]
     ) -> dict[str, str]:
         design, names = self._test.design, [f"sub-{row[0][0].label}" for row in self._test.rows]
+        sheets = self._test.sample.sheets
         peaks = {
-            f"cluster_{r['cluster']}": r["peak_node"] + (r["hemi"] == "R") * len(result.n) // 2
+            f"cluster_{r['cluster']}": r["peak_node"]
+            + sheets.index((r["hemi"], r["depth"] or 0)) * len(result.n) // len(sheets)
             for r in rows
         }
         means = {
             name: mean_of_present(effects[:, result.clusters == result.clusters[peak]].T)
             for name, peak in peaks.items()
         }
+        if (count := len(self._test.sample.depths)) > 1 and not self._test.tested:
+            layers = effects.reshape(len(effects), count, -1)
+            bands = {}
+            for name, peak in list(peaks.items())[:_CLUSTERS_SHOWN]:
+                nodes = (result.clusters == result.clusters[peak]).reshape(count, -1).any(axis=0)
+                bands[name] = np.array(
+                    mean_with_band(mean_of_present(layers[..., nodes].transpose(2, 0, 1)))
+                ).tolist()
+            staging.summary["ClusterProfiles"] = bands
         scores = outlier_scores(effects, design.matrix)
         about = {"Description": "Each participant's design row, outlier score and cluster means."}
         table = staging.file(
@@ -231,7 +250,12 @@ class GroupStage(Stage):
         }
 
     def _sidecar(self, sides: Sequence[str]) -> dict[str, Any]:
-        paths = [member.maps[hemi] for member in self._members for hemi in sides]
+        paths = [
+            m.map_at(hemi, depth)
+            for m in self._members
+            for hemi, depth in self._test.sample.sheets
+            if hemi in sides
+        ]
         root, raw = self.settings.output_dir, self.settings.bids_dir
         return {
             "Contrast": self._test.sample.contrast,
@@ -292,17 +316,17 @@ class GroupStage(Stage):
             ),
         }
 
-    def draw(self) -> Iterator[Drawing]:
-        sample, kinds = (
-            self._test.sample,
-            [kind for kind in _DESCRIPTIONS if self._path("L", kind).exists()],
-        )
-        maps = {
-            kind: {hemi: read_map(self._path(hemi, kind)) for hemi in HEMISPHERES} for kind in kinds
+    def maps_at(self, depth: int) -> dict[str, dict[str, Array]]:
+        kinds = [kind for kind in _DESCRIPTIONS if self._path("L", depth, kind).exists()]
+        return {
+            kind: {h: read_map(self._path(h, depth, kind)) for h in HEMISPHERES} for kind in kinds
         }
-        yield from group_drawings(
-            self._test,
-            template_brain(sample.mesh, sample.output_mesh.files),
-            maps,
-            self.step.read(),
+
+    def draw(self) -> Iterator[Drawing]:
+        sample, record = self._test.sample, self.step.read()
+        brain = template_brain(sample.mesh, sample.output_mesh.files)
+        for depth in sample.depths:
+            yield from map_drawings(self._test, brain, self.maps_at(depth), depth)
+        yield from check_drawings(
+            self._test, brain, self.maps_at(sample.depths[0])["stat-n"], record
         )

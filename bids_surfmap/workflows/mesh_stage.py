@@ -1,14 +1,14 @@
 """Write a participant's surfaces and their measures on the output mesh."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from bids_surfmap.anatomy.hemisphere import HEMISPHERES
 from bids_surfmap.anatomy.measures import vertex_measures
 from bids_surfmap.arrays import Array
-from bids_surfmap.dataset.names import stem, subject_path
-from bids_surfmap.dataset.steps import Staging
+from bids_surfmap.dataset.names import depth_entities, stem, subject_path
+from bids_surfmap.dataset.steps import Staging, fingerprint
 from bids_surfmap.formats.gifti import write_map, write_surface
 from bids_surfmap.formats.meshes import flat_template
 from bids_surfmap.formats.specs import suma_spec, workbench_spec
@@ -36,7 +36,10 @@ class MeshStage(Stage):
             name=f"{stem(cortex.files.entities, cortex.mesh)}_anat",
             title=f"Mesh {self._mesh.name}{cortex.session}",
             place=f"0{cortex.session} 2 {self._mesh.name}",
-            made_from=cortex.made_from,
+            made_from=fingerprint(
+                anatomy=cortex.made_from,
+                layers=cortex.layering(1) if cortex.settings.depths else {},
+            ),
         )
 
     def methods(self) -> Sequence[str]:
@@ -53,7 +56,7 @@ class MeshStage(Stage):
         sidecar = cortex.anat_sidecar() | {"Mesh": self._mesh.name}
         surfaces, maps = cortex.each_side(self._surfaces), cortex.each_side(self._maps)
         surface_names, map_names, facts = {}, {}, {}
-        for hemi in HEMISPHERES:
+        for hemi in cortex.hemis:
             for kind, mesh in surfaces[hemi].items():
                 path = cortex.anat_path(hemi, f"{kind}.surf.gii")
                 write_surface(staging.file(path, sidecar), mesh, hemi=hemi, kind=kind)
@@ -61,7 +64,9 @@ class MeshStage(Stage):
             for kind, values in maps[hemi].items():
                 path = cortex.anat_path(hemi, f"{kind}.shape.gii")
                 units = (
-                    "arbitrary" if kind == "sulc" and not cortex.files.surfaces else _UNITS[kind]
+                    "arbitrary"
+                    if kind == "sulc" and cortex.files.source != "subject"
+                    else _UNITS[kind]
                 )
                 write_map(
                     staging.file(path, sidecar | {"Units": units}),
@@ -71,6 +76,7 @@ class MeshStage(Stage):
                     intent="SHAPE",
                 )
                 map_names[hemi, kind] = path.name
+            self._write_layers(staging, hemi, sidecar)
             inside, own = sampling[hemi].output.cortex, maps[hemi]
             facts[f"Hemisphere {hemi}"] = (
                 f"{len(inside):,} nodes, {1 - inside.mean():.1%} in the medial wall; cortex of "
@@ -91,6 +97,19 @@ class MeshStage(Stage):
             )
             staging.file(path).write_text(text)
         return facts
+
+    def _write_layers(self, staging: Staging, hemi: str, about: dict[str, Any]) -> None:
+        cortex, count = self._cortex, self.settings.depths
+        for depth in range(1, count + 1):
+            sampling, middle = cortex.sampling[hemi], (depth - 0.5) / count
+            points = sampling.interpolate @ cortex.columns[hemi].at_fraction(
+                middle, cortex.depth_model
+            )
+            path = cortex.anat_path(hemi, f"{stem(depth_entities(depth))}_layer.surf.gii")
+            path = staging.file(path, about | {"Depth": middle, "DepthModel": cortex.depth_model})
+            write_surface(
+                path, sampling.output.white.with_points(points), hemi=hemi, kind="midthickness"
+            )
 
     def _surfaces(self, hemi: str) -> dict[str, Mesh]:
         cortex, sampling = self._cortex, self._cortex.sampling[hemi]
@@ -114,6 +133,8 @@ class MeshStage(Stage):
     def _maps(self, hemi: str) -> dict[str, Array]:
         cortex, sampling = self._cortex, self._cortex.sampling[hemi]
         measures, inside = vertex_measures(cortex.given[hemi]), sampling.output.cortex
+        if cortex.files.segmentation:
+            measures["thickness"] = cortex.columns[hemi].thickness
         return {
             "thickness": np.where(inside, sampling.interpolate @ measures["thickness"], np.nan),
             "curv": sampling.interpolate @ cortex.curvature(hemi),

@@ -30,6 +30,10 @@ _REFERENCES = {
         "Glasser et al. 2013",
         "The minimal preprocessing pipelines for the Human Connectome Project",
     ),
+    "khan": (
+        "Khan et al. 2011",
+        "Surface-based analysis methods for high-resolution functional magnetic resonance imaging",
+    ),
     "operto": (
         "Operto et al. 2008",
         "Projection of fMRI data onto the cortical surface using anatomically-informed convolution "

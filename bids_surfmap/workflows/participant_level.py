@@ -18,7 +18,8 @@ from bids_surfmap.errors import (
 )
 from bids_surfmap.progress import report_progress
 from bids_surfmap.workflows.methods import write_methods
-from bids_surfmap.workflows.participant import run_participant, stages
+from bids_surfmap.workflows.participant import run_participant
+from bids_surfmap.workflows.participant_stages import stages
 from bids_surfmap.workflows.plan import make_plan
 from bids_surfmap.workflows.processes import run_in_processes
 from bids_surfmap.workflows.settings import Settings
@@ -60,7 +61,7 @@ def check_participants(
         try:
             inputs = study.inputs(label)
             make_plan(inputs, settings)
-            ready += [inputs] if inputs.runs else []
+            ready += [inputs] if inputs.runs or inputs.alone else []
         except Exception as error:
             log.debug("The traceback:", exc_info=True)
             failures[label] = explain(error)
@@ -153,7 +154,9 @@ def _print_plan(inputs: Inputs, settings: Settings) -> None:
     for placed in inputs.runs:
         run, left = placed.run, placed.anatomy.surfaces.get("L")
         found = {"image": run.path, "events": run.events, "confounds": run.confounds}
-        for kind, path in (found | {"surfaces": left.white if left else "the template's"}).items():
+        for kind, path in (
+            found | {"surfaces": left.white if left else f"from the {placed.anatomy.source}"}
+        ).items():
             print(f"  {kind + ':':<11} {path or 'none'}")
     for stage in stages(inputs, make_plan(inputs, settings), settings):
         print(f"  {'to do:' if stage.is_due() else 'up to date:':<11} {stage.title}")

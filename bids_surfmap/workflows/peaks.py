@@ -16,6 +16,7 @@ from bids_surfmap.stats.permutation import GroupResult
 COLUMNS = {
     "cluster": "Rank, by the size of the peak's z.",
     "hemi": "Hemisphere, L or R.",
+    "depth": "The depth's number, in a test by depth.",
     "area_mm2": "Area on the template's midthickness.",
     "n_nodes": "Number of nodes.",
     "peak_node": "Index of the peak, from 0.",
@@ -64,10 +65,12 @@ def peak_rows(
     rows = []
     for rank, (place, size) in enumerate(sorted(zip(first, sizes, strict=True)), start=1):
         peak = int(strongest_first[place])
-        side, node = divmod(peak, surfaces[0].n_vertices)
+        sheet, node = divmod(peak, surfaces[0].n_vertices)
+        depth, side = divmod(sheet, len(HEMISPHERES))
         row = {
             "cluster": rank,
             "hemi": HEMISPHERES[side],
+            "depth": depth + 1 if len(surfaces) > len(HEMISPHERES) else None,
             "area_mm2": round(float(areas[result.clusters[peak]]), 1),
             "n_nodes": int(size),
             "peak_node": node,
@@ -117,7 +120,8 @@ def peak_listing(rows: Sequence[Mapping[str, Any]], stat: str, cluster_p: float)
     ]
     cells = [
         [
-            str(row["cluster"]), row["hemi"], f"{row['area_mm2']:.0f}",
+            str(row["cluster"]), row["hemi"] + f", depth {row['depth']}" * bool(row["depth"]),
+            f"{row['area_mm2']:.0f}",
             ", ".join(str(round(row[axis])) for axis in "xyz"), row["region"] or "",
             f"{row[f'peak_{stat}']:.2f}", str(row["n"]),
             *(f"{row[f'p_{name}']:.2g}" for name in _LISTED_P),

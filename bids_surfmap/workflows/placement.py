@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,19 +19,20 @@ from bids_surfmap.geometry.grid import Grid, apply_affine
 log = logging.getLogger(__name__)
 
 
+def move_points(placed: Placed, points: Array, alignment: Array) -> Array:
+    """(n, 3) points of the anatomy, moved into the run's image. The data never move."""
+    if placed.run.space == "MNI305" and placed.anatomy.source == "template":
+        points = apply_affine(np.linalg.inv(MNI305_TO_MNI152), points)
+    for transform in placed.route.transforms:
+        points = map_points(transform, points)
+    points = apply_affine(alignment, points)
+    return map_points(placed.route.distortion, points) if placed.route.distortion else points
+
+
 def place(
     placed: Placed, hemispheres: Mapping[str, Hemisphere], alignment: Array
 ) -> dict[str, Hemisphere]:
-    """The hemispheres moved into the run's image. The data never move."""
-
-    def move(points: Array) -> Array:
-        if placed.run.space == "MNI305" and not placed.anatomy.surfaces:
-            points = apply_affine(np.linalg.inv(MNI305_TO_MNI152), points)
-        for transform in placed.route.transforms:
-            points = map_points(transform, points)
-        points = apply_affine(alignment, points)
-        return map_points(placed.route.distortion, points) if placed.route.distortion else points
-
+    move = partial(move_points, placed, alignment=alignment)
     # One hemisphere after the other, since a warp field is large.
     return {hemi: hemisphere.moved(move) for hemi, hemisphere in hemispheres.items()}
 
@@ -68,7 +70,7 @@ def align_run(
             if route.session_image
             else "the headers",
         )
-    points = place(placed, {"L": hemispheres["L"]}, np.eye(4))["L"].white.points
+    points = move_points(placed, next(iter(hemispheres.values())).white.points, np.eye(4))
     return {
         "Accepted": first.accepted,
         "CostBefore": round(first.cost_before, 4),

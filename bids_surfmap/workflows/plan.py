@@ -5,6 +5,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from bids_surfmap.dataset.anatomy import AnatomyFiles
 from bids_surfmap.dataset.confounds import read_confounds
 from bids_surfmap.dataset.covariates import Covariates
 from bids_surfmap.dataset.events import read_events
@@ -15,7 +16,7 @@ from bids_surfmap.dataset.run_design import run_design
 from bids_surfmap.dataset.runs import Run
 from bids_surfmap.dataset.stats_model import StatsModel
 from bids_surfmap.dataset.study import Inputs, Placed
-from bids_surfmap.dataset.surfaces import tissue_source
+from bids_surfmap.dataset.surfaces import anatomy_paths, tissue_source
 from bids_surfmap.dataset.timing import Timing, read_timing
 from bids_surfmap.errors import BadDataError, MissingInputError, UsageError
 from bids_surfmap.formats.files import reading, require_content
@@ -23,6 +24,7 @@ from bids_surfmap.formats.volumes import ImageFile, open_image
 from bids_surfmap.geometry.grid import same_grid
 from bids_surfmap.stats.ar1 import MIN_DOF
 from bids_surfmap.stats.design import ColumnSpace, Design, build_design
+from bids_surfmap.stats.sinusoid import check_period
 from bids_surfmap.workflows.combinations import across_sessions, through_nodes
 from bids_surfmap.workflows.contrasts import Contrast, RunModel, node_contrasts, plan_contrasts
 from bids_surfmap.workflows.notes import collect_notes
@@ -68,9 +70,15 @@ def make_plan(inputs: Inputs, settings: Settings) -> Plan:
     atlas_files(inputs.atlases)
     tasks: dict[object, list[RunPlan]] = {}
     for placed in inputs.runs:
-        _check_anatomy(placed, settings)
+        _check_anatomy(placed.anatomy, settings)
+        for path in placed.route.paths:
+            require_content(path)
         key = comparable(without(placed.run.entities, "run")), placed.run.contrast
         tasks.setdefault(key, []).append(_plan_run(placed, inputs.model, settings))
+    if inputs.alone:
+        _check_anatomy(inputs.alone, settings)
+    for runs in tasks.values() if settings.stimulus_period else ():
+        _check_waves(runs, settings.stimulus_period or 0)
     models = [[run.model for run in runs if run.model] for runs in tasks.values()]
     if inputs.model:
         contrasts = [node_contrasts(inputs.model.within[0], task) for task in models]
@@ -101,41 +109,57 @@ def _combine(contrasts: list[Contrast], inputs: Inputs, settings: Settings) -> l
     return results
 
 
-def _check_anatomy(placed: Placed, settings: Settings) -> None:
-    for surfaces in placed.anatomy.surfaces.values():
-        require_content(surfaces.white)
-        require_content(surfaces.pial)
+def _check_anatomy(files: AnatomyFiles, settings: Settings) -> None:
+    for path in anatomy_paths(files):
+        require_content(path)
+    for surfaces in files.surfaces.values():
         if surfaces.sphere is None and settings.registration == "given":
             raise MissingInputError(
                 f"{surfaces.white} has no registered sphere (*_desc-reg_sphere.surf.gii, or "
                 "FreeSurfer's sphere.reg), which --registration given needs. Name FreeSurfer's "
                 "folder with --fs-subjects-dir, or pass --registration own."
             )
-    for path in placed.route.paths:
-        require_content(path)
-    if settings.fit in ("active", "shift") and not placed.anatomy.surfaces:
-        raise UsageError(
-            f"--fit {settings.fit}: {placed.run.path} is read on the template's surfaces, which "
-            "are not fitted. Leave --fit out, or give the subject's own surfaces."
-        )
-    if settings.registration == "own" and not placed.anatomy.surfaces:
-        raise UsageError(
-            f"--registration own: {placed.run.path} is read on the template's surfaces. Leave it "
-            "out."
-        )
-    if settings.regions and not placed.anatomy.surfaces:
-        raise UsageError(
-            f"--regions auditory follows each person's own folds, and {placed.run.path} is read on "
-            "the template's surfaces. Give the subject's surfaces, or use --atlas."
-        )
+    needs_surfaces = {
+        f"--fit {settings.fit}": settings.fit in ("active", "shift"),
+        "--registration own": settings.registration == "own",
+        "--regions auditory, which follows each person's own folds,": settings.regions,
+        "--atlas": settings.atlas and files.segmentation,
+        "Depth": settings.resolves_depth and not files.segmentation,
+    }
+    for option, asked in needs_surfaces.items():
+        if asked and not files.surfaces:
+            raise UsageError(
+                f"{option} needs the subject's surfaces, and those of sub-{files.entities['sub']} "
+                f"are from the {files.source}. Give the subject's own, or leave the option out."
+            )
     if settings.landmarks:
-        read_landmarks(settings.landmarks, placed.anatomy.entities)
-    if settings.fit == "active" and tissue_source(placed.anatomy) is None:
+        read_landmarks(settings.landmarks, files.entities)
+    if settings.fit == "active" and tissue_source(files) is None:
         raise MissingInputError(
             "--fit active needs a desc-preproc_T1w, FreeSurfer's T1.mgz or a label-GM_probseg, "
-            f"and {placed.anatomy.surfaces['L'].white} has none of them. Add one, or pass --fit "
-            "midpoint."
+            f"and {files.surfaces['L'].white} has none of them. Add one, or pass --fit midpoint."
         )
+
+
+def _check_waves(runs: Sequence[RunPlan], period_s: float) -> None:
+    """Runs are averaged volume by volume."""
+    for plan in runs:
+        if plan.timing is None or runs[0].timing is None:
+            raise UsageError(
+                f"{plan.run.path} is one map, with no time. Leave out --stimulus-period."
+            )
+        try:
+            check_period(plan.timing.times_s, period_s)
+        except BadDataError as error:
+            raise UsageError(f"{plan.run.path}: {error}. Correct --stimulus-period.") from error
+        if any(
+            abs(a - b) > 0.01
+            for a, b in zip(plan.timing.times_s, runs[0].timing.times_s, strict=False)
+        ):
+            raise BadDataError(
+                f"{plan.run.path} and {runs[0].run.path.name} differ in the times of their "
+                "volumes, so they cannot be averaged. Choose with --bids-filter-file."
+            )
 
 
 def _plan_run(placed: Placed, stats_model: StatsModel | None, settings: Settings) -> RunPlan:
@@ -170,7 +194,11 @@ def _plan_run(placed: Placed, stats_model: StatsModel | None, settings: Settings
                 f"{run.path}: no JSON sidecar gives its RepetitionTime, and image headers are too "
                 "often wrong to be used. Add it to the sidecar, or pass --repetition-time."
             )
-        if run.events is None and not stats_model:
+        if (
+            run.events is None
+            and not stats_model
+            and (settings.contrast or not settings.stimulus_period)
+        ):
             _explain_no_events(run, settings)
     return RunPlan(placed, image, timing, _plan_model(run, timing, stats_model, settings), notes)
 

@@ -6,9 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_surfmap.anatomy.hemisphere import HEMISPHERES
 from bids_surfmap.arrays import Array
-from bids_surfmap.dataset.names import Entities
+from bids_surfmap.dataset.names import Entities, depth_entities
 from bids_surfmap.dataset.steps import Staging, fingerprint
 from bids_surfmap.errors import BadDataError
 from bids_surfmap.formats.gifti import read_map, write_map
@@ -42,7 +41,8 @@ _METHODS = {
 class Reading:
     """One image, seen from the cortex. `details` are further entities of its outputs."""
 
-    def __init__(self, cortex: Cortex, plan: RunPlan, details: Entities) -> None:
+    def __init__(self, cortex: Cortex, plan: RunPlan, details: Entities, depth: int) -> None:
+        self._depth, details = depth, {**depth_entities(depth), **details}
         self._cortex = cortex
         self._plan = plan
         self.sources = [plan.run.path, plan.run.mask, *plan.placed.route.paths]
@@ -52,18 +52,20 @@ class Reading:
             files=self.sources,
             anatomy=cortex.made_from,
             aligned=plan.placed.aligned,
-            projection=cortex.projection,
+            projection=cortex.projection | cortex.layering(depth),
             fwhm_mm=cortex.settings.fwhm_mm,
         )
         self._coverage_paths = {
             hemi: cortex.func_path(plan.run.entities, hemi, "desc-coverage_mask.shape.gii", details)
-            for hemi in HEMISPHERES
+            for hemi in self._cortex.hemis
         }
 
     def voxels(self) -> Array:
         """The numbers of the voxels that hold gray matter and are inside the run's mask."""
-        weights = self._cortex.weights(self._plan.placed, self._plan.image.grid, self.alignment)
-        voxels = np.union1d(*(weights[hemi].used_voxels() for hemi in HEMISPHERES))
+        weights = self._cortex.weights(
+            self._plan.placed, self._plan.image.grid, self.alignment, self._depth
+        )
+        voxels = np.unique(np.concatenate([side.used_voxels() for side in weights.values()]))
         if self._plan.run.mask:
             mask, _ = read_volume(self._plan.run.mask)
             voxels = voxels[mask.ravel(order="F")[voxels] > 0]
@@ -74,7 +76,9 @@ class Reading:
     def operators(self, voxels: Array, usable: Array) -> dict[str, Operator]:
         if not usable.any():
             raise self._missed()
-        weights = self._cortex.weights(self._plan.placed, self._plan.image.grid, self.alignment)
+        weights = self._cortex.weights(
+            self._plan.placed, self._plan.image.grid, self.alignment, self._depth
+        )
         return self._cortex.each_side(lambda hemi: weights[hemi].operator(voxels, usable))
 
     def _missed(self) -> BadDataError:
@@ -88,8 +92,10 @@ class Reading:
         )
 
     def _surfaces_name(self) -> Path | str:
-        surfaces = self._cortex.files.surfaces
-        return surfaces["L"].pial if surfaces else "the template's"
+        files = self._cortex.files
+        if files.segmentation:
+            return files.segmentation.path
+        return files.surfaces["L"].pial if files.surfaces else "the template's"
 
     def write_coverage(self, staging: Staging, operators: Mapping[str, Operator]) -> dict[str, str]:
         """Write the coverage maps, and return the facts about this image."""
@@ -99,13 +105,16 @@ class Reading:
                 "Description": "The part of each node's gray matter that lies in voxels with data.",
                 "Sources": cortex.uris(self.sources),
                 "Units": "fraction",
-                **cortex.map_sidecar(hemi),
+                **cortex.map_sidecar(hemi, self._depth),
             }
             partial = staging.file(path, sidecar)
             write_map(partial, operators[hemi].coverage, hemi=hemi, name="coverage", intent="SHAPE")
-        in_cortex = [operators[h].coverage[cortex.sampling[h].output.cortex] for h in HEMISPHERES]
+        in_cortex = [
+            operators[h].coverage[cortex.sampling[h].output.cortex] for h in self._cortex.hemis
+        ]
         covered = float(np.mean(np.concatenate(in_cortex) > 0))
-        if covered < _LOW_COVERAGE:
+        self._warn_if_coarse()
+        if covered < _LOW_COVERAGE and not self._depth:
             log.warning(
                 "%s covers only %.1f%% of the cortex. Unless it is a slab or masked, check its "
                 "outlines in the report.",
@@ -128,6 +137,18 @@ class Reading:
             "Coverage": f"{covered:.1%} of the cortical nodes have data",
         }
 
+    def _warn_if_coarse(self) -> None:
+        if self._depth != 1:
+            return
+        cortex, voxel_mm = self._cortex, float(np.cbrt(self._plan.image.grid.voxel_size_mm.prod()))
+        thickness = np.median(np.concatenate([own.thickness for own in cortex.columns.values()]))
+        if voxel_mm > 2 * thickness / cortex.settings.depths:
+            log.warning(
+                "%s: voxels of %.1f mm are too coarse for %d depths in %.1f mm of tissue, so "
+                "neighboring depths read the same voxels. Ask for fewer --depths.",
+                self._plan.run.path.name, voxel_mm, cortex.settings.depths, thickness,
+            )  # fmt: skip
+
     def _describe_method(self) -> str:
         settings = self._cortex.settings
         parameters = with_defaults(settings.projection, settings.projection_parameters)
@@ -143,6 +164,10 @@ class Reading:
         ]
         if self._cortex.settings.exclude_noisy_voxels:
             sentences.append("Voxels of locally high variance were left out too [@glasser].")
+        if self._depth:
+            sentences.append(f"This was repeated at {self._cortex.settings.depths} depths.")
+        elif depths := self._cortex.settings.depth_range_mm:
+            sentences.append("Only depths from {:g} to {:g} mm were read.".format(*depths))
         if self._plan.placed.aligned:
             sentences.insert(
                 0,
@@ -155,10 +180,14 @@ class Reading:
 
     def draw(self, image_path: Path, what: str, suffix: str = "") -> list[Drawing]:
         cortex = self._cortex
+        if self._depth:  # The whole tissue's pictures serve every depth.
+            return []
         coverage = {hemi: read_map(path) for hemi, path in self._coverage_paths.items()}
         outputs = {hemi: sampling.output for hemi, sampling in cortex.sampling.items()}
         moved = place(self._plan.placed, outputs, self.alignment)
-        focus = np.concatenate([moved[h].midthickness.points[coverage[h] > 0] for h in HEMISPHERES])
+        focus = np.concatenate(
+            [moved[h].midthickness.points[coverage[h] > 0] for h in self._cortex.hemis]
+        )
         surfaces = {
             "white": [side.ribbon[0] for side in moved.values()],
             "pial": [side.ribbon[1] for side in moved.values()],

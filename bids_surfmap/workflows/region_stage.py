@@ -13,13 +13,12 @@ from bids_surfmap.arrays import Array
 from bids_surfmap.dataset.names import Entities, stem, subject_path, without
 from bids_surfmap.dataset.regions import RegionFile, atlas_files, locate, region_files
 from bids_surfmap.dataset.steps import Staging, fingerprint
-from bids_surfmap.dataset.surfaces import load_anatomical_image, tissue_paths
+from bids_surfmap.dataset.surfaces import tissue_paths
 from bids_surfmap.errors import BadDataError
 from bids_surfmap.formats.gifti import read_map, stream_series
 from bids_surfmap.formats.meshes import OutputMesh
 from bids_surfmap.formats.tables import tsv_text
 from bids_surfmap.formats.volumes import write_volume
-from bids_surfmap.geometry.grid import grid_around
 from bids_surfmap.geometry.sphere import interpolation_matrix
 from bids_surfmap.projection.reverse import fill_voxels, majority, region_means
 from bids_surfmap.projection.ribbon import ribbon_weights
@@ -35,7 +34,9 @@ class Regions:
 
     def __init__(self, cortex: Cortex, paths: Sequence[Path]) -> None:
         self.cortex = cortex
-        self.drawn = region_files(paths, cortex.inputs.label)
+        self.drawn = [
+            f for f in region_files(paths, cortex.inputs.label) if f.labels.hemi in cortex.hemis
+        ]
         self.atlases = atlas_files(cortex.inputs.atlases) if cortex.registration != "none" else []
         self.files = [*self.drawn, *self.atlases]
         self.made_from = fingerprint(
@@ -66,7 +67,7 @@ class Regions:
         return majority(interpolation_matrix(source, target), values)
 
     @cached_property
-    def _areas(self) -> dict[str, dict[str, sparse.csr_array]]:
+    def areas(self) -> dict[str, dict[str, sparse.csr_array]]:
         """By hemisphere and name, the (1, nodes) area that each region has at each output node."""
         areas: dict[str, dict[str, sparse.csr_array]] = {hemi: {} for hemi in HEMISPHERES}
         for file in self.files:
@@ -80,7 +81,7 @@ class Regions:
 
     def means(self, maps: Mapping[str, Iterable[Array]]) -> Iterator[tuple[str, str, Array, float]]:
         """Each region's name, hemisphere, mean in each of the maps, and area with data."""
-        for hemi, areas in self._areas.items():
+        for hemi, areas in self.areas.items():
             weights = sparse.vstack(list(areas.values()), format="csr")
             means, covered = np.moveaxis(
                 np.array([region_means(weights, values) for values in maps[hemi]]), 0, -1
@@ -105,10 +106,8 @@ class RegionMaskStage(Stage):
 
     def compute(self, staging: Staging) -> dict[str, str]:
         cortex, facts = self._regions.cortex, {}
-        anatomical = load_anatomical_image(cortex.files)
-        points = np.concatenate([side.pial.points for side in cortex.native.values()])
-        grid = anatomical[1] if anatomical else grid_around(points, voxel_mm=1, margin_mm=3)
-        space = "T1w" if cortex.files.surfaces else "MNI152Lin"
+        grid = cortex.mask_grid
+        space = "MNI152Lin" if cortex.files.source == "template" else "T1w"
         for hemi, side in cortex.native.items():
             files = [file for file in self._regions.drawn if file.labels.hemi == hemi]
             ribbon = ribbon_weights(*side.ribbon, grid) if files else None
@@ -133,7 +132,7 @@ class RegionMaskStage(Stage):
 
     def draw(self) -> Iterator[Drawing]:
         cortex, count = self._regions.cortex, 0
-        maps = {hemi: np.zeros(len(cortex.sampling[hemi].output.cortex)) for hemi in HEMISPHERES}
+        maps = {hemi: np.zeros(len(cortex.sampling[hemi].output.cortex)) for hemi in cortex.hemis}
         for file in self._regions.drawn:
             values = self._regions.on_mesh(file, cortex.inputs.mesh.name)
             maps[file.labels.hemi][values > 0] = values[values > 0] + count

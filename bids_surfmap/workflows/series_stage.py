@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from bids_surfmap.anatomy.hemisphere import HEMISPHERES, Hemisphere
+from bids_surfmap.anatomy.hemisphere import Hemisphere
 from bids_surfmap.arrays import Array
-from bids_surfmap.dataset.names import sidecar_path, stem, without
+from bids_surfmap.dataset.names import depth_entities, sidecar_path, stem, without
 from bids_surfmap.dataset.steps import Staging, fingerprint
 from bids_surfmap.errors import BadDataError
 from bids_surfmap.formats.gifti import write_series
@@ -20,6 +20,7 @@ from bids_surfmap.projection.operator import Operator
 from bids_surfmap.projection.product import padded, transposed
 from bids_surfmap.projection.signal import VoxelTally
 from bids_surfmap.projection.smoothing import Smoother
+from bids_surfmap.stats.sinusoid import homomorphic_gain
 from bids_surfmap.threads import chunks, map_threads
 from bids_surfmap.workflows.cortex import Cortex
 from bids_surfmap.workflows.placement import align_run, place
@@ -32,22 +33,23 @@ _BYTES_PER_BLOCK_VALUE = 4 * 12
 
 
 class SeriesStage(Stage):
-    def __init__(self, cortex: Cortex, plan: RunPlan) -> None:
+    def __init__(self, cortex: Cortex, plan: RunPlan, depth: int = 0) -> None:
         assert plan.timing is not None
-        self._cortex, self.plan, self._timing = cortex, plan, plan.timing
-        self._reading = Reading(cortex, plan, {})
+        self._cortex, self.plan, self.timing = cortex, plan, plan.timing
+        self._reading = Reading(cortex, plan, {}, depth)
+        self._depth, layer = depth, depth_entities(depth)
         entities = plan.run.entities
         self.paths = {
-            hemi: cortex.func_path(entities, hemi, "bold.func.gii") for hemi in HEMISPHERES
+            hemi: cortex.func_path(entities, hemi, "bold.func.gii", layer) for hemi in cortex.hemis
         }
         # Each mesh has its own, since a file belongs to one stage.
         self._mean_path = cortex.folder / "figures" / f"{stem(entities, cortex.mesh)}_mean.nii.gz"
         super().__init__(
             cortex.settings,
             cortex.folder,
-            name=f"{stem(entities, cortex.mesh)}_bold",
-            title=f"Run {stem(without(entities, 'sub'))}",
-            place=f"1 {stem(without(entities, 'run'))} 0 {entities.get('run')} 0",
+            name=f"{stem(entities, cortex.mesh, layer)}_bold",
+            title=f"Run {stem(without(entities, 'sub'), layer)}",
+            place=f"1 {stem(without(entities, 'run'))} 0 {entities.get('run')} 0 {depth}",
             made_from=fingerprint(image=self._reading.made_from, timing=plan.timing.sidecar()),
         )
 
@@ -58,7 +60,7 @@ class SeriesStage(Stage):
         return self.plan.notes
 
     def compute(self, staging: Staging) -> dict[str, str]:
-        cortex, image, timing = self._cortex, self.plan.image, self._timing
+        cortex, image, timing = self._cortex, self.plan.image, self.timing
         alignment = self._align() if self.plan.placed.aligned else {}
         voxels = self._reading.voxels()
         with open_spool(cortex.work_dir) as spool:
@@ -82,17 +84,18 @@ class SeriesStage(Stage):
             }
 
             def write(hemi: str) -> None:
-                path = staging.file(self.paths[hemi], about | cortex.map_sidecar(hemi))
+                path = staging.file(self.paths[hemi], about | cortex.map_sidecar(hemi, self._depth))
                 volumes = self._project(hemi, operators[hemi], spool)
                 write_series(path, volumes, hemi=hemi, n_volumes=image.n_volumes, tr_s=timing.tr_s)
 
             # With little memory, one hemisphere's block is held at a time.
-            n_values = LANES * (len(operators["L"].coverage) + spool.n_items)
+            n_values = LANES * (len(operators[cortex.hemis[0]].coverage) + spool.n_items)
             room = self.settings.mem_mb * 2**20 // (_BYTES_PER_BLOCK_VALUE * n_values)
-            map_threads(write, HEMISPHERES, min(self.settings.nprocs, room))
-        write_volume(
-            staging.file(self._mean_path), mean.reshape(image.grid.shape, order="F"), image.grid
-        )
+            map_threads(write, cortex.hemis, min(self.settings.nprocs, room))
+        if not self._depth:
+            write_volume(
+                staging.file(self._mean_path), mean.reshape(image.grid.shape, order="F"), image.grid
+            )
         spacing = f"every {timing.tr_s:g} s" if timing.tr_s else "at uneven times"
         facts = self._reading.write_coverage(staging, operators)
         if alignment:
@@ -107,6 +110,9 @@ class SeriesStage(Stage):
         }
 
     def _align(self) -> dict[str, Any]:
+        if self._depth:
+            self._reading.alignment = self.recorded_alignment()
+            return {}
         image, mask = self.plan.image, self.plan.run.mask
         with np.errstate(invalid="ignore"):
             total = sum(stream_volumes(image), np.zeros(image.grid.n_voxels))
@@ -148,14 +154,29 @@ class SeriesStage(Stage):
             label = f"{stem(self.plan.run.entities)}: projecting {hemi}"
             report_progress(label, part.stop, spool.n_volumes)
 
-    def _recorded_alignment(self) -> Array:
-        alignment = read_json(sidecar_path(self.paths["L"])).get("Alignment")
+    def recorded_alignment(self) -> Array:
+        whole = self._cortex.func_path(self.plan.run.entities, self._cortex.hemis[0], "bold.json")
+        alignment = read_json(whole).get("Alignment")
         return np.array(alignment["Matrix"]) if alignment else np.eye(4)
+
+    @property
+    def gain(self) -> Array:
+        """The image that turns the run into percent of its local intensity."""
+        mean, grid = read_volume(self._mean_path)
+        if not (mean > 0).any() or not self.has_baseline():
+            raise BadDataError(
+                f"{self.plan.run.path} has a mean near zero. Give the BOLD from before it was "
+                "demeaned."
+            )
+        return homomorphic_gain(mean, grid.voxel_size_mm)
+
+    def has_baseline(self) -> bool:
+        return bool(read_json(sidecar_path(self.paths[self._cortex.hemis[0]]))["HasBaseline"])
 
     def place(self, hemispheres: Mapping[str, Hemisphere]) -> dict[str, Hemisphere]:
         """Surfaces moved into the run's image, once the stage is done."""
-        return place(self.plan.placed, hemispheres, self._recorded_alignment())
+        return place(self.plan.placed, hemispheres, self.recorded_alignment())
 
     def draw(self) -> Iterator[Drawing]:
-        self._reading.alignment = self._recorded_alignment()
+        self._reading.alignment = self.recorded_alignment()
         yield from self._reading.draw(self._mean_path, "the mean BOLD image")

@@ -31,6 +31,12 @@ class Settings(Selection):
     region_p: float = 0.001
     region_min_voxels: int = 8
 
+    depths: int = 0
+    depth_model: str | None = None
+    depth_range_mm: tuple[float, ...] = ()
+    disk_mm: float | None = None
+    stimulus_period: float | None = None
+
     contrast: tuple[tuple[str, str], ...] = ()
     confounds: tuple[str, ...] = ()
     scrub_fd: float | None = None
@@ -64,6 +70,15 @@ class Settings(Selection):
             "normal_mm": self.normal_mm,
         }
         return {name: value for name, value in given.items() if value is not None}
+
+    @property
+    def resolves_depth(self) -> bool:
+        return bool(self.depths or self.depth_model or self.depth_range_mm or self.disk_mm)
+
+    @property
+    def needs_no_runs(self) -> bool:
+        segmented = self.anatomy == "segmentation" or self.structure_label
+        return bool(self.regions or self.resolves_depth or segmented)
 
     @property
     def fwhm_mm(self) -> float:

@@ -4,12 +4,11 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
-from bids_surfmap.dataset.names import sidecar_path, stem
+from bids_surfmap.dataset.names import stem
 from bids_surfmap.dataset.steps import fingerprint
 from bids_surfmap.errors import BadDataError
 from bids_surfmap.formats.gifti import stream_series
-from bids_surfmap.formats.spool import open_spool
-from bids_surfmap.formats.text import read_json
+from bids_surfmap.formats.spool import Spool, open_spool
 from bids_surfmap.progress import report_progress
 from bids_surfmap.stats.ar1 import Ar1Model, percent_of_mean
 from bids_surfmap.stats.estimate import join
@@ -28,9 +27,9 @@ _VALUES_FITTED_AT_ONCE = 250_000
 class TaskFit:
     """All the contrasts of a task, from one pass over its runs, made when first asked for."""
 
-    def __init__(self, cortex: Cortex, task: TaskPlan) -> None:
-        self.cortex, self.task = cortex, task
-        self.series = [SeriesStage(cortex, plan) for plan in task.runs]
+    def __init__(self, cortex: Cortex, task: TaskPlan, depth: int = 0) -> None:
+        self.cortex, self.task, self.depth = cortex, task, depth
+        self.series = [SeriesStage(cortex, plan, depth) for plan in task.runs]
         self.stages = stages = {
             plan.model: (series, DesignStage(cortex, plan.model))
             for plan, series in zip(task.runs, self.series, strict=True)
@@ -47,7 +46,7 @@ class TaskFit:
     def estimates(self) -> dict[str, dict[tuple[RunModel, str], Any]]:
         """By hemisphere, and by run and name of the contrast."""
         for model, (series, _) in self.stages.items():
-            if not read_json(sidecar_path(series.paths["L"]))["HasBaseline"]:
+            if not series.has_baseline():
                 raise BadDataError(
                     f"{model.run.path} has a mean near zero, so percent signal change has no "
                     "meaning. Give the BOLD from before it was demeaned or standardized."
@@ -63,16 +62,19 @@ class TaskFit:
         return estimates
 
     def _fit_run(self, model: RunModel, hemi: str, contrasts: Sequence[Contrast]) -> list[Any]:
-        vectors = [contrast.weights(model.design) for contrast in contrasts]
-        ar1, pieces = Ar1Model(model.design.matrix), []
         with open_spool(self.cortex.work_dir) as spool:
             for volume in stream_series(self.stages[model][0].paths[hemi]):
                 spool.append(volume)
-            for part in chunks(spool.n_items, _VALUES_READ_AT_ONCE // spool.n_volumes):
-                series = spool.read(items=part)
-                for few in chunks(series.shape[1], _VALUES_FITTED_AT_ONCE // spool.n_volumes):
-                    pieces.append(ar1.fit(percent_of_mean(series[:, few]), vectors))
-                report_progress(
-                    f"{stem(model.run.entities)}: fitting {hemi}", part.stop, spool.n_items
-                )
-        return [join(estimates) for estimates in zip(*pieces, strict=True)]
+            return fit_spool(spool, model, contrasts, hemi)
+
+
+def fit_spool(spool: Spool, model: RunModel, contrasts: Sequence[Contrast], what: str) -> list[Any]:
+    """An estimate of each contrast, in percent signal change."""
+    vectors = [contrast.weights(model.design) for contrast in contrasts]
+    ar1, pieces = Ar1Model(model.design.matrix), []
+    for part in chunks(spool.n_items, _VALUES_READ_AT_ONCE // spool.n_volumes):
+        series = spool.read(items=part)
+        for few in chunks(series.shape[1], _VALUES_FITTED_AT_ONCE // spool.n_volumes):
+            pieces.append(ar1.fit(percent_of_mean(series[:, few]), vectors))
+        report_progress(f"{stem(model.run.entities)}: fitting {what}", part.stop, spool.n_items)
+    return [join(estimates) for estimates in zip(*pieces, strict=True)]

@@ -1,0 +1,1 @@
+"""Depth through layered tissue (Khan et al. 2011)."""

@@ -1,0 +1,71 @@
+"""The best-fit sinusoid of a periodic response."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from scipy import ndimage
+
+from bids_surfmap.arrays import Array
+from bids_surfmap.errors import BadDataError
+
+_LOW_PASS_SIGMA_MM = 3.0
+_BACKGROUND = 0.1
+
+
+def fit_sinusoid(series: Array, times_s: Array, *, period_s: float) -> tuple[Array, Array]:
+    """The complex amplitude and the coherence of `series` (vertices, volumes).
+
+    The response is |amplitude| cos(2 pi t / period - angle(amplitude)), so a later one has a larger
+    phase. A mean and a linear drift are fitted with it, so the cycles need not be whole.
+    """
+    if series.ndim != 2 or series.shape[1] != len(times_s):
+        raise BadDataError(f"series {series.shape} is not (vertices, {len(times_s)} volumes)")
+    return stream_sinusoid(series.T, times_s, period_s)
+
+
+def check_period(times_s: Array, period_s: float) -> None:
+    step_s = float(np.median(np.diff(times_s))) if len(times_s) > 5 else np.inf
+    if not 2 * step_s < period_s <= np.ptp(times_s) / 1.5:
+        raise BadDataError(
+            f"a period of {period_s:g} s cannot be told from {len(times_s)} volumes over "
+            f"{np.ptp(times_s):g} s; it must be over two volumes long, and fit 1.5 times"
+        )
+
+
+def stream_sinusoid(
+    volumes: Iterable[Array], times_s: Array, period_s: float
+) -> tuple[Array, Array]:
+    """As `fit_sinusoid`, from one volume at a time."""
+    check_period(times_s, period_s)
+    angles = 2 * np.pi * times_s / period_s
+    basis, triangle = np.linalg.qr(
+        np.column_stack([angles**0, angles, np.cos(angles), np.sin(angles)])
+    )
+    pairs = zip(basis, volumes, strict=True)
+    first = next(pairs)[1].astype(float)  # Taken from all, so that no precision is lost.
+    sums, power = np.zeros((4, len(first))), np.zeros(len(first))
+    for row, volume in pairs:
+        sums += np.outer(row, volume - first)
+        power += (volume - first) ** 2
+    power -= (sums[:2] ** 2).sum(axis=0)
+    cosine, sine = np.linalg.inv(triangle[2:, 2:]) @ sums[2:]
+    coherence = np.sqrt((sums[2:] ** 2).sum(axis=0) / np.where(power > 0, power, np.nan))
+    return cosine + 1j * sine, coherence.clip(max=1)
+
+
+def homomorphic_gain(mean: Array, voxel_mm: Array) -> Array:
+    """What turns a run into percent of its mean image's low frequencies, the coil's sensitivity.
+
+    An estimate of the noise keeps the gain from rising where there is no signal.
+    """
+    mean = np.nan_to_num(mean, posinf=0, neginf=0)
+    signal = mean > _BACKGROUND * np.percentile(mean[mean > 0], 90)
+    total, count = (
+        ndimage.gaussian_filter(
+            image.astype(np.float32), _LOW_PASS_SIGMA_MM / voxel_mm, mode="constant"
+        )
+        for image in (mean * signal, signal)
+    )
+    level = total / np.maximum(count, 1e-3)
+    noise = np.median(np.abs(np.diff(mean, axis=0))[signal[1:] & signal[:-1]])
+    return np.asarray(100 * level / (level**2 + noise**2 + 1e-20))

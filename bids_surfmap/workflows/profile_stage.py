@@ -1,0 +1,174 @@
+"""Laminar profiles of one contrast or of the sinusoid: in disks, and in regions."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from bids_surfmap.anatomy.depth.profiles import (
+    PROFILE_DEPTHS_MM,
+    disk_weights,
+    in_phase,
+    pooled_profiles,
+    profile_moments,
+)
+from bids_surfmap.arrays import Array
+from bids_surfmap.dataset.names import Entities, stem, subject_path, without
+from bids_surfmap.dataset.steps import Staging, fingerprint
+from bids_surfmap.formats.gifti import read_map, write_map, write_series
+from bids_surfmap.formats.tables import tsv_text
+from bids_surfmap.report.plots import profile_figure
+from bids_surfmap.report.scales import named_scale
+from bids_surfmap.workflows.plan import TaskPlan
+from bids_surfmap.workflows.region_stage import Regions
+from bids_surfmap.workflows.stage import Drawing, Stage
+
+_STATS = {
+    "centroid": "Depth of the response's center",
+    "functionalThickness": "Functional thickness",
+}
+_MOST_PLOTTED = 6
+
+
+class ProfileStage(Stage):
+    """`samples` gives (vertices * depths,) by hemisphere. `details` name the contrast, if any."""
+
+    def __init__(
+        self, regions: Regions, task: TaskPlan, details: Entities, upstream: Stage,
+        samples: Callable[[], Mapping[str, Array]],
+    ) -> None:  # fmt: skip
+        self._regions, self._task, self._details = regions, task, details
+        self._samples, self._upstream = samples, upstream
+        self._cortex = cortex = regions.cortex
+        self._disk_mm = cortex.settings.disk_mm or 2.0
+        name = stem(task.entities, cortex.mesh, details)
+        super().__init__(
+            cortex.settings,
+            cortex.folder,
+            name=f"{name}_laminar",
+            title=f"Profiles, {stem(without(task.entities, 'sub'), details)}",
+            place=f"1 {stem(task.entities)} 3 {name}",
+            made_from=fingerprint(
+                of=[upstream.made_from, regions.made_from, cortex.depth_made_from],
+                disk=self._disk_mm,
+            ),
+        )
+
+    def methods(self) -> Sequence[str]:
+        return [
+            f"Laminar profiles were taken in disks of {self._disk_mm:g} mm from the unsmoothed "
+            "voxels, with their centroid and functional thickness [@khan]."
+        ]
+
+    def _path(self, hemi: str, ending: str) -> Path:
+        return self._cortex.func_path(self._task.entities, hemi, ending, self._details)
+
+    def compute(self, staging: Staging) -> dict[str, str]:
+        cortex, facts, curves = self._cortex, {}, {}
+        voxel_mm = float(np.sqrt(np.mean(self._task.runs[0].image.grid.voxel_size_mm ** 2)))
+        about: dict[str, Any] = {
+            "Sources": cortex.uris(plan.run.path for plan in self._task.runs),
+            "DepthsMm": PROFILE_DEPTHS_MM.tolist(),
+            "Settings": {
+                "DiskMm": self._disk_mm,
+                "StimulusPeriod": None if self._details else self.settings.stimulus_period,
+            },
+        }
+        for hemi, flat in self._samples().items():
+            samples, side, sampling = (
+                flat.reshape(-1, len(PROFILE_DEPTHS_MM)),
+                cortex.native[hemi],
+                cortex.sampling[hemi],
+            )
+            disks = disk_weights(side.white, self._disk_mm)
+            nodes = (
+                sampling.interpolate if sampling.source is sampling.output else sampling.conserve
+            )
+            profiles = pooled_profiles(nodes @ disks, samples)
+            profiles[~sampling.output.cortex] = np.nan
+            profiles = in_phase(profiles) if np.iscomplexobj(profiles) else profiles
+            path = staging.file(
+                self._path(hemi, "desc-laminar_profile.func.gii"),
+                about | {"Units": "those of the effect"},
+            )
+            write_series(path, profiles.T, hemi=hemi, n_volumes=profiles.shape[1], tr_s=None)
+            moments = profile_moments(profiles, voxel_mm)
+            for stat, values in zip(_STATS, moments, strict=True):
+                path = staging.file(
+                    self._path(hemi, f"stat-{stat}_statmap.func.gii"), about | {"Units": "mm"}
+                )
+                write_map(path, values, hemi=hemi, name=stat)
+            structural = sampling.interpolate @ cortex.columns[hemi].thickness
+            facts[f"Hemisphere {hemi}"] = _comparison(moments[1], structural)
+            whole = {"all": sparse.csr_array(sampling.output.midthickness.vertex_areas[None])}
+            for name, areas in (whole | self._regions.areas.get(hemi, {})).items():
+                covered = areas @ np.isfinite(profiles)
+                curves[name, hemi] = (
+                    areas @ np.nan_to_num(profiles) / np.where(covered > 0, covered, np.nan)
+                )[0]
+        self._write_table(staging, curves, voxel_mm, about)
+        staging.summary["Fits"] = getattr(self._upstream, "made_with", {})
+        return facts
+
+    def _write_table(
+        self,
+        staging: Staging,
+        curves: Mapping[tuple[str, str], Array],
+        voxel_mm: float,
+        about: dict[str, Any],
+    ) -> None:
+        moments = np.array(profile_moments(np.array(list(curves.values())), voxel_mm)).T
+        rows = [
+            (*key, depth, value, *own)
+            for (key, curve), own in zip(curves.items(), moments, strict=True)
+            for depth, value in zip(PROFILE_DEPTHS_MM, curve, strict=True)
+        ]
+        parts = self._task.entities, self._cortex.mesh, self._details
+        path = subject_path(self.settings.output_dir, "func", "desc-laminar_profiles.tsv", *parts)
+        header = "region", "hemi", "depth_mm", "value", "centroid_mm", "functional_thickness_mm"
+        staging.file(path, about).write_text(tsv_text(header, rows), "utf-8")
+        shown = list(curves.items())[:_MOST_PLOTTED]
+        staging.summary["Curves"] = {
+            f"{name}, {hemi}": curve.tolist() for (name, hemi), curve in shown
+        }
+
+    def draw(self) -> Iterator[Drawing]:
+        curves = {
+            name: np.array(curve, float) for name, curve in self.step.read()["Curves"].items()
+        }
+        yield Drawing(
+            "profiles",
+            profile_figure(
+                PROFILE_DEPTHS_MM, curves, "depth (mm)", "effect" if self._details else "amplitude"
+            ),
+            "Mean profiles; depth 0 is the white or visible surface. Gradient-echo BOLD rises "
+            "toward the pial surface because of veins. A peak outside the tissue means veins or "
+            "poor alignment.",
+        )
+        for stat, title in _STATS.items():
+            maps = {
+                h: read_map(self._path(h, f"stat-{stat}_statmap.func.gii"))
+                for h in self._cortex.hemis
+            }
+            yield Drawing(
+                stat,
+                self._cortex.brain.draw(maps, named_scale("mm", 0, 4), title),
+                "Hatched where there is no clear response. Specks that differ from their neighbors "
+                "are noise.",
+            )
+
+
+def _comparison(functional: Array, structural: Array) -> str:
+    known = np.isfinite(functional)
+    if known.sum() < 10:
+        return "too few nodes have a clear response"
+    text = (
+        f"at {known.sum():,} nodes, functional thickness has a median of "
+        f"{np.median(functional[known]):.2f} mm, and structural {np.median(structural[known]):.2f} "
+        "mm"
+    )
+    if np.ptp(structural[known]) < 1e-3:
+        return text
+    return f"{text}; they correlate {np.corrcoef(functional[known], structural[known])[0, 1]:.2f}"
