@@ -28,6 +28,11 @@ def wb_command():
     return program("wb_command")
 
 
+@pytest.fixture(scope="session")
+def chromium():
+    return program("chromium")
+
+
 @pytest.fixture
 def study(tmp_path, capsys):
     """An empty study, whose path has what shells and pybids stumble on."""

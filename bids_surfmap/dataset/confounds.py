@@ -10,8 +10,9 @@ import numpy as np
 
 from bids_surfmap.arrays import Array
 from bids_surfmap.dataset.runs import Run
-from bids_surfmap.errors import BadDataError, MissingInputError
+from bids_surfmap.errors import BadDataError, MissingInputError, SurfmapError
 from bids_surfmap.formats.tables import Table, read_table
+from bids_surfmap.stats.quality import mean_displacement
 
 log = logging.getLogger(__name__)
 
@@ -67,6 +68,19 @@ def read_confounds(
                 "%s: --scrub-fd takes out %d of %d volumes.", run.path.name, len(moved), n_volumes
             )
     return Confounds(columns, tuple(sorted(set(strategy))))
+
+
+def mean_motion(run: Run, n_volumes: int) -> float | None:
+    """Mean framewise displacement in mm; None if the confounds do not tell it."""
+    if run.confounds is None or n_volumes < 2:
+        return None
+    try:
+        table = read_confounds_table(run.confounds, n_volumes)
+        if table.has("framewise_displacement"):
+            return float(filled_column(table, "framewise_displacement").mean())
+        return mean_displacement(np.column_stack([filled_column(table, name) for name in MOTION]))
+    except SurfmapError:  # A table that no model uses may not stop the run.
+        return None
 
 
 def read_confounds_table(path: Path, n_volumes: int) -> Table:

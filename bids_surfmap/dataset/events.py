@@ -29,6 +29,18 @@ def read_event_table(path: Path) -> tuple[Table, Array, Array]:
     return table, onsets, durations
 
 
+def list_events(path: Path) -> list[tuple[float, float, str]]:
+    """Onset, duration and condition of each row that has its times."""
+    table, onsets, durations = read_event_table(path)
+    names = table.texts("trial_type") if table.has("trial_type") else [_UNNAMED] * len(onsets)
+    rows = zip(onsets.tolist(), durations.tolist(), names, strict=True)
+    return [
+        (onset, duration, name)
+        for onset, duration, name in rows
+        if name and np.isfinite(onset + duration)
+    ]
+
+
 def read_events(path: Path, last_volume_s: float, modulators: Sequence[str] = ()) -> Events:
     table, onsets, durations = read_event_table(path)
     if table.has("trial_type"):

@@ -11,6 +11,9 @@ from bids_surfmap.arrays import Array
 from bids_surfmap.dataset.names import mesh_name_of, safe_labels
 from bids_surfmap.errors import BadDataError
 from bids_surfmap.formats.labels import Labels, read_labels, without_side
+from bids_surfmap.formats.meshes import OutputMesh
+from bids_surfmap.geometry.sphere import interpolation_matrix
+from bids_surfmap.projection.reverse import majority
 
 _TWINS = (("lh.", "rh."), ("hemi-L", "hemi-R"))
 _TEMPLATE_SIZES = {10_242: "fsaverage5", 40_962: "fsaverage6", 163_842: "fsaverage"}
@@ -98,3 +101,12 @@ def locate(file: RegionFile, meshes: Mapping[str, int]) -> tuple[Array, str]:
         f"({', '.join(f'{name}: {size} vertices' for name, size in sizes.items())}). Draw it on "
         "one of them, and keep the space and den entities in its name."
     )
+
+
+def on_standard_mesh(file: RegionFile, mesh: OutputMesh) -> Array:
+    """An atlas's values at the nodes of the mesh."""
+    hemi = file.labels.hemi
+    values, name = locate(file, {mesh.name: mesh.sphere(hemi).n_vertices})
+    if name == mesh.name:
+        return values
+    return majority(interpolation_matrix(OutputMesh(name).sphere(hemi), mesh.sphere(hemi)), values)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache
-from importlib import resources
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -83,7 +83,13 @@ def register_surface(white: Mesh, pial: Mesh, *, hemi: str) -> Mesh:
     return register_folding(white, folding, load_template(hemi).folding)
 
 
+def package_folder(name: str) -> Path:
+    """Without importing the package, which can take seconds."""
+    spec = find_spec(name)
+    assert spec is not None
+    return Path(str(spec.origin)).parent
+
+
 def _template_file(name: str, hemi: str) -> Path:
-    # By path, since importing nilearn.datasets takes seconds.
-    folder = Path(str(resources.files("nilearn"))) / "datasets" / "data" / "fsaverage5"
+    folder = package_folder("nilearn") / "datasets" / "data" / "fsaverage5"
     return folder / f"{name}_{'left' if hemi == 'L' else 'right'}.gii.gz"

@@ -3,12 +3,16 @@
 import numpy as np
 from scipy import sparse
 
-from bids_surfmap.arrays import Array
+from bids_surfmap.arrays import Array, Sparse
 from bids_surfmap.errors import BadDataError
 from bids_surfmap.geometry.grid import Grid
 from bids_surfmap.geometry.mesh import Mesh
 from bids_surfmap.projection.methods import build_weights
 from bids_surfmap.projection.operator import Weights
+from bids_surfmap.projection.ribbon import ribbon_weights
+
+# Fewer than for a projection, since only the largest share matters.
+_OWNER_COLUMNS_PER_SIDE = 2.5
 
 
 def surface_to_volume(
@@ -40,6 +44,22 @@ def fill_voxels(ribbon: Weights, values: Array, min_gray: float = 0.5) -> Array:
     return image.reshape(ribbon.grid.shape, order="F")
 
 
+def voxel_owners(white: Mesh, pial: Mesh, grid: Grid, shares: Sparse) -> Array:
+    """An image of the node that has most of each voxel that is half gray matter; -1 elsewhere.
+
+    `shares` is (nodes, vertices).
+    """
+    ribbon = ribbon_weights(white, pial, grid, _OWNER_COLUMNS_PER_SIDE).onto(shares)
+    voxels = ribbon.used_voxels()
+    volumes, image = (
+        sparse.csr_array(ribbon.matrix[:, voxels].T),
+        np.full(grid.n_voxels, -1, np.int32),
+    )
+    gray = volumes.sum(axis=1) >= 0.5 * abs(np.linalg.det(grid.affine))
+    image[voxels[gray]] = majority(volumes[gray], np.arange(shares.shape[0]))
+    return image.reshape(grid.shape, order="F")
+
+
 def region_means(areas: sparse.csr_array, values: Array) -> tuple[Array, Array]:
     """For each row of `areas` (regions, vertices): the mean where there are data, and that area."""
     known = np.isfinite(values)
@@ -51,8 +71,16 @@ def majority(weights: sparse.csr_array, labels: Array) -> Array:
     """For each row of `weights` (rows, vertices), the label with the most weight."""
     kinds, codes = np.unique(labels, return_inverse=True)
     ballots = sparse.csr_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)))
-    votes = (weights @ ballots).tocoo()
-    order = np.lexsort((-votes.col, votes.data))
-    winners = np.zeros(weights.shape[0], labels.dtype)
-    winners[votes.row[order]] = kinds[votes.col[order]]  # The last assignment stands.
+    votes = sparse.csr_array(weights @ ballots)
+    votes.sort_indices()
+    rows = np.repeat(np.arange(votes.shape[0]), np.diff(votes.indptr))
+    most = np.zeros(votes.shape[0], votes.dtype)
+    np.maximum.at(most, rows, votes.data)
+    best, winners = (
+        np.flatnonzero(votes.data == most[rows])[::-1],
+        np.zeros(len(most), labels.dtype),
+    )
+    winners[rows[best]] = kinds[
+        votes.indices[best]
+    ]  # The last assignment stands: the lowest label.
     return winners

@@ -16,19 +16,18 @@ from bids_surfmap.geometry.sphere import triangle_samples
 from bids_surfmap.projection.operator import Weights
 from bids_surfmap.threads import chunks
 
-_COLUMNS_PER_VOXEL_SIDE = 5
 _MAX_DIVISIONS = 64
 # Where white and pial touch, a vertex still reads the voxel that it lies in.
 _MIN_THICKNESS_VOXELS = 1e-4
 _ENTRIES_PER_CHUNK = 2_000_000
 
 
-def ribbon_weights(white: Mesh, pial: Mesh, grid: Grid) -> Weights:
+def ribbon_weights(white: Mesh, pial: Mesh, grid: Grid, columns_per_side: float = 5) -> Weights:
     """The gray-matter volume, in mm3, that each vertex has in each voxel."""
     # Shifted by a half, so that voxel i spans [i, i + 1).
     inner, outer = to_voxels(grid, white.points) + 0.5, to_voxels(grid, pial.points) + 0.5
     longest = np.maximum(side_lengths(white), side_lengths(pial)).max(axis=1)
-    divisions = np.ceil(longest / grid.voxel_size_mm.min() * _COLUMNS_PER_VOXEL_SIDE)
+    divisions = np.ceil(longest / grid.voxel_size_mm.min() * columns_per_side)
     divisions = divisions.clip(1, _MAX_DIVISIONS).astype(int)
 
     matrix = sparse.csr_array((white.n_vertices, grid.n_voxels), dtype=np.float32)

@@ -47,15 +47,23 @@ class VoxelTally:
         steady = present & ~self._ever_zero
         return steady & (self._sum > NEAR_ZERO_FRACTION * _level(self._sum[present]))
 
+    def _variation(self, usable: Array) -> Array:
+        mean = self._sum[usable] / self._n_volumes
+        return np.asarray(
+            np.sqrt((self._sum_of_squares[usable] / self._n_volumes - mean**2).clip(0)) / mean
+        )
+
+    def temporal_snr(self, usable: Array) -> float | None:
+        """The median ratio of mean to standard deviation."""
+        variation = np.median(self._variation(usable)) if self.has_baseline() else 0
+        return float(1 / variation) if variation > 0 else None
+
     def quiet(self, grid: Grid, voxels: Array, usable: Array) -> Array:
         """Those of the `usable` whose variation is not high for their neighborhood, as veins' is.
 
         The rule is that of the HCP pipelines (Glasser et al. 2013).
         """
-        mean = self._sum[usable] / self._n_volumes
-        variation = (
-            np.sqrt((self._sum_of_squares[usable] / self._n_volumes - mean**2).clip(0)) / mean
-        )
+        variation = self._variation(usable)
         where = np.unravel_index(voxels[usable], grid.shape, order="F")
         images = np.zeros((2, *grid.shape), np.float32)
         images[0][where], images[1][where] = variation, 1

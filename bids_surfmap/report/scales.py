@@ -72,6 +72,17 @@ def category_scale(names: Sequence[str]) -> Scale:
     return Scale("", -0.5, len(names) - 0.5, colors, names=names)
 
 
+def viewer_colormaps() -> dict[str, list[list[int]]]:
+    half = np.linspace(0, 1, 120)
+    scales = {
+        "warm and cool": np.concatenate([_COOL(half[::-1]), _WARM(half)])[:, :3],
+        **{name: colormaps[name](np.linspace(0, 1, 240))[:, :3] for name in ("viridis", "cividis")},
+        "red and blue": colormaps["RdBu_r"](np.linspace(0, 1, 240))[:, :3],
+        "cyclic": cyclic_scale("", 0, 1).colors[::2],
+    }
+    return {name: (255 * colors).round().astype(int).tolist() for name, colors in scales.items()}
+
+
 def draw_bar(sheet: Sheet, scale: Scale, x: int, y: int) -> None:
     hidden = np.abs(np.linspace(scale.low, scale.high, _N_COLORS)) < scale.threshold
     colors = np.where(hidden[:, None], _BELOW_THRESHOLD, scale.colors) * 255

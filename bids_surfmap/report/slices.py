@@ -114,7 +114,7 @@ def overlay_figure(
 
 
 def _straightening(grid: Grid) -> Array:
-    """The rotation that squares an oblique image with the axes, which would cut a slab to slivers."""
+    """The rotation that squares an oblique image with the axes; they would cut a slab askew."""
     own, turn = grid.affine[:3, :3] / grid.voxel_size_mm, np.eye(4)
     rows, columns = linear_sum_assignment(np.abs(own), maximize=True)
     if np.abs(own[rows, columns]).min() < _OBLIQUE_COSINE:
@@ -137,16 +137,16 @@ def _slice_sheet(
     )
     points, spans = points[:: 1 + len(points) // 80_000], np.ptp(focus, axis=0)
     # The first row lies in the plane of a slab.
-    shift = int(spans.argmin()) - 2 if spans.min() < _SLAB * np.median(spans) else 0
+    shift = 0
+    if spans.min() < _SLAB * np.median(spans):
+        shift, focus = int(spans.argmin()) - 2, np.linspace(focus.min(axis=0), focus.max(axis=0))
     low, high = points.min(axis=0) - _MARGIN_MM / 2, points.max(axis=0) + _MARGIN_MM / 2
     px_per_mm = 0.9 * _PANEL_PX / (high - low).max()
     slices = [
         _Slice(
             (axis + shift) % 3,
             float(
-                np.round(
-                    np.quantile(focus[:, (axis + shift) % 3], share), int(shift != 0 or is_oblique)
-                )
+                np.round(np.quantile(focus[:, (axis + shift) % 3], share), int(spans.min() < 20))
             ),
             low,
             high,

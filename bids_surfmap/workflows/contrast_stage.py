@@ -11,11 +11,13 @@ from bids_surfmap.dataset.names import depth_entities, stem, without
 from bids_surfmap.dataset.steps import Staging, fingerprint
 from bids_surfmap.errors import BadDataError
 from bids_surfmap.formats.gifti import read_map, write_map
+from bids_surfmap.report.bundle import Bundle
 from bids_surfmap.report.scales import signed_scale
 from bids_surfmap.workflows.contrasts import Contrast, RunModel, combined_estimate
 from bids_surfmap.workflows.design_stage import model_settings
 from bids_surfmap.workflows.stage import Drawing, Stage
 from bids_surfmap.workflows.task_fit import TaskFit
+from bids_surfmap.workflows.viewer import shown_maps
 
 _SHOWN_T = 3.1
 _UNITS = {"effect": "percent signal change", "variance": "squared percent signal change"}
@@ -117,6 +119,9 @@ class ContrastStage(Stage):
             f"Range of {self.stat}": f"{np.nanmin(t):.1f} to {np.nanmax(t):.1f}",
             "Degrees of freedom": str(dof),
         }
+
+    def show(self, bundle: Bundle) -> dict[str, Any]:
+        return {"scene": self._cortex.scene, "results": shown_maps(bundle, self.step, self.title)}
 
     def draw(self) -> Iterator[Drawing]:
         shown = "t" if self.stat == "t" else "z"

@@ -16,7 +16,7 @@ from bids_surfmap.anatomy.sampling import Sampling, native_sampling, standard_sa
 from bids_surfmap.arrays import Array
 from bids_surfmap.dataset.anatomy import AnatomyFiles
 from bids_surfmap.dataset.folders import bids_uri
-from bids_surfmap.dataset.names import Entities, mesh_entities, subject_path
+from bids_surfmap.dataset.names import Entities, mesh_entities, stem, subject_path
 from bids_surfmap.dataset.steps import fingerprint
 from bids_surfmap.dataset.study import Inputs, Placed
 from bids_surfmap.dataset.surfaces import (
@@ -78,6 +78,7 @@ class Cortex:
         self.folder = settings.output_dir / f"sub-{inputs.label}"
         self.work_dir = settings.work_root / f"sub-{inputs.label}"
         self.mesh = mesh_entities(inputs.mesh.name)
+        self.scene = stem(files.entities, self.mesh)
         self.session = f", session {files.entities['ses']}" if "ses" in files.entities else ""
         self.tries_active_fit = (
             settings.fit in ("auto", "active")

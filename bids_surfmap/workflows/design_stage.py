@@ -3,10 +3,13 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from bids_surfmap.dataset.events import list_events
 from bids_surfmap.dataset.names import stem, subject_path, without
 from bids_surfmap.dataset.steps import Staging, fingerprint
 from bids_surfmap.formats.tables import tsv_text
+from bids_surfmap.report.bundle import Bundle
 from bids_surfmap.report.plots import design_figure
+from bids_surfmap.stats.quality import largest_inflation
 from bids_surfmap.workflows.contrasts import RunModel
 from bids_surfmap.workflows.cortex import Cortex
 from bids_surfmap.workflows.settings import Settings
@@ -79,6 +82,9 @@ class DesignStage(Stage):
             "Settings": model_settings(self.settings, [model]),
         }
         staging.file(self.path, sidecar).write_text(self._text, encoding="utf-8")
+        staging.summary["Checks"] = {
+            "collinearity": largest_inflation(design) if design.conditions else None
+        }
         facts = {
             "Events": "".join(self._cortex.uris([model.run.events])) or "none",
             "Conditions": ", ".join(design.conditions) or "none",
@@ -88,6 +94,14 @@ class DesignStage(Stage):
         if model.stats_model:
             return facts | {"Model": model.stats_model.path.name}
         return facts | {"Drift": f"cosines below {self.settings.high_pass:.3g} Hz"}
+
+    def show(self, bundle: Bundle) -> dict[str, Any]:
+        run = self._model.run
+        own = {
+            "basis": bundle.array("basis", self._model.space.basis),
+            "events": list_events(run.events) if run.events else [],
+        }
+        return {"designs": {stem(without(run.entities, "sub")): own}}
 
     def draw(self) -> Iterator[Drawing]:
         yield Drawing(

@@ -1,6 +1,7 @@
 """Project 3D effect maps that another tool estimated."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -13,12 +14,14 @@ from bids_surfmap.formats.gifti import read_map, write_map
 from bids_surfmap.formats.text import read_json
 from bids_surfmap.formats.volumes import stream_volumes
 from bids_surfmap.projection.smoothing import smooth
+from bids_surfmap.report.bundle import Bundle
 from bids_surfmap.report.scales import signed_scale
 from bids_surfmap.stats.estimate import mean_of_present
 from bids_surfmap.workflows.cortex import Cortex
 from bids_surfmap.workflows.plan import TaskPlan
 from bids_surfmap.workflows.reading import Reading
 from bids_surfmap.workflows.stage import Drawing, Stage
+from bids_surfmap.workflows.viewer import shown_maps
 
 
 class EffectStage(Stage):
@@ -59,6 +62,7 @@ class EffectStage(Stage):
     def compute(self, staging: Staging) -> dict[str, str]:
         cortex = self._cortex
         maps: dict[str, list[Array]] = {hemi: [] for hemi in cortex.hemis}
+        covered = []
         for plan, reading in zip(self._task.runs, self._readings, strict=True):
             voxels = reading.voxels()
             (volume,) = stream_volumes(plan.image)
@@ -66,10 +70,12 @@ class EffectStage(Stage):
             # In a map of labels, zero is a label too.
             usable = np.isfinite(values) & ((values != 0) | (self.settings.reduce == "mode"))
             operators = reading.operators(voxels, usable)
+            covered.append(reading.well_covered(operators))
             facts = reading.write_coverage(staging, operators)
             for hemi in cortex.hemis:
                 maps[hemi].append(operators[hemi](values))
 
+        staging.summary["Checks"] = {} if self._depth else {"coverage": min(covered)}
         sources = cortex.uris(path for reading in self._readings for path in reading.sources)
         for hemi, path in self.paths.items():
             surface = cortex.sampling[hemi].output.midthickness
@@ -83,6 +89,9 @@ class EffectStage(Stage):
         if len(self._readings) > 1:
             facts["Runs averaged"] = ", ".join(plan.run.path.name for plan in self._task.runs)
         return facts
+
+    def show(self, bundle: Bundle) -> dict[str, Any]:
+        return {"scene": self._cortex.scene, "results": shown_maps(bundle, self.step, self.title)}
 
     def draw(self) -> Iterator[Drawing]:
         for index, (plan, reading) in enumerate(zip(self._task.runs, self._readings, strict=True)):

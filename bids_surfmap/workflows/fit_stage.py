@@ -122,12 +122,14 @@ class FitStage(Stage):
         maps = cortex.each_side(lambda hemi: _measure(given[hemi], fitted[hemi], tissue))
         moved, before, after = (np.concatenate([maps[h][name] for h in maps]) for name in _MAPS)
         gray = f"{np.nanmean(before):.3f} at the midpoint, {np.nanmean(after):.3f} after the fit"
+        staging.summary["Checks"] = {"fit": float(np.nanmean(after))}
         source = cortex.uris([tissue_source(cortex.files)])[0]
         if self.settings.fit == "auto" and np.nanmean(after) <= max(
             np.nanmean(before), _LEAST_GRAY
         ):
             log.info("sub-%s: the midpoint is kept (gray matter: %s).", cortex.inputs.label, gray)
             kept = f"the midpoint is kept, since a fit to {source} did not match it better"
+            staging.summary["Checks"] = {"fit": float(np.nanmean(before))}
             midpoints = {hemi: side.midpoint for hemi, side in given.items()}
             return midpoints, {"Center of gray matter": kept, "Gray probability": gray}
         if np.nanmean(after) <= _LEAST_GRAY:

@@ -21,13 +21,16 @@ from bids_surfmap.workflows.group_plan import GroupTest, plan_tests
 from bids_surfmap.workflows.group_stage import GroupStage
 from bids_surfmap.workflows.methods import write_methods
 from bids_surfmap.workflows.profile_group import profile_stages
+from bids_surfmap.workflows.quality import write_quality
 from bids_surfmap.workflows.settings import Settings
 from bids_surfmap.workflows.stage import (
     Stage,
     discard_with_derived,
     recorded_sections,
     recorded_steps,
+    viewer_steps,
 )
+from bids_surfmap.workflows.viewer import write_viewer
 
 log = logging.getLogger(__name__)
 
@@ -69,10 +72,12 @@ def run_group_level(settings: Settings) -> None:
         stage.run_cifti()
         if not settings.no_report:
             stage.run_drawing()
+            stage.run_showing()
     _discard_outdated(root)
     write_methods(root, sorted({member.label for sample in samples for member in sample.members}))
+    quality = write_quality(root, settings.participant_label or subject_labels(root))
     if not settings.no_report or (root / "group.html").exists():
-        _write_report(settings)
+        _write_report(settings, quality)
         log.info("Report: %s", root / "group.html")
 
 
@@ -139,12 +144,11 @@ def _discard_outdated(root: Path) -> None:
             discard_with_derived(step)
 
 
-def _write_report(settings: Settings) -> None:
-    root = settings.output_dir
-    sections = [s for folder in subfolders(root / "group") for s in recorded_sections(root, folder)]
-    pages = [f"sub-{label}.html" for label in subject_labels(root)]
-    links = [(page.removesuffix(".html"), page) for page in pages if (root / page).exists()]
-    if links:
-        sections.append(Section("Participants' reports", links=links))
-    banner = simulation_notice(settings.bids_dir)
-    write_text(root / "group.html", render_page("Group results", sections, banner=banner))
+def _write_report(settings: Settings, quality: Section) -> None:
+    root, banner = settings.output_dir, simulation_notice(settings.bids_dir)
+    folders = subfolders(root / "group")
+    sections = [quality, *(s for folder in folders for s in recorded_sections(root, folder))]
+    viewer = write_viewer(root, "group", viewer_steps(root, [root / "group", *folders]), banner)
+    write_text(
+        root / "group.html", render_page("Group results", sections, banner=banner, viewer=viewer)
+    )

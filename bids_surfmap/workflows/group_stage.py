@@ -12,12 +12,13 @@ from bids_surfmap.anatomy.hemisphere import HEMISPHERES
 from bids_surfmap.arrays import Array
 from bids_surfmap.dataset.names import depth_entities, mesh_entities, stem
 from bids_surfmap.dataset.regions import atlas_files
-from bids_surfmap.dataset.steps import Staging, fingerprint
+from bids_surfmap.dataset.steps import Staging, Step, fingerprint
 from bids_surfmap.errors import BadDataError
 from bids_surfmap.formats.gifti import read_map, write_map
 from bids_surfmap.formats.meshes import template_midthickness
 from bids_surfmap.formats.tables import tsv_text
 from bids_surfmap.geometry.mesh import Mesh
+from bids_surfmap.report.bundle import Bundle
 from bids_surfmap.stats.estimate import mean_of_present, mean_with_band
 from bids_surfmap.stats.group_glm import Hypothesis
 from bids_surfmap.stats.outliers import OUTLYING, outlier_scores
@@ -27,8 +28,10 @@ from bids_surfmap.workflows.group_maps import load_effects, remaining_fwhm_mm
 from bids_surfmap.workflows.group_plan import GroupTest
 from bids_surfmap.workflows.peaks import COLUMNS, peak_listing, peak_rows
 from bids_surfmap.workflows.settings import Settings
-from bids_surfmap.workflows.stage import Drawing, Stage
+from bids_surfmap.workflows.stage import Drawing, Stage, show_once
 from bids_surfmap.workflows.template_pictures import template_brain
+from bids_surfmap.workflows.viewer import shown_maps
+from bids_surfmap.workflows.viewer_scenes import template_scene
 
 log = logging.getLogger(__name__)
 
@@ -180,6 +183,7 @@ class GroupStage(Stage):
             "Maps": [path.relative_to(settings.output_dir).as_posix() for path in self._maps],
             "MapsFingerprint": fingerprint(files=self._maps),
             "Listings": [peak_listing(rows, self._stat, settings.cluster_p)],
+            "Peaks": [[row["hemi"], row["depth"], row["peak_node"]] for row in rows[:100]],
             "NullMaxZ": np.round(result.null["maxT"][:20_000], 4).tolist(),
         }
         means = effects if effects.ndim == 2 else effects.mean(axis=1)
@@ -315,6 +319,49 @@ class GroupStage(Stage):
                 f"{n:,} by {name}" for name, n in corrected.items()
             ),
         }
+
+    def run_showing(self) -> None:
+        """Every test on a mesh shares one scene."""
+        sample, root = self._test.sample, self.settings.output_dir
+        step, mesh = (
+            Step(root, root / "group" / "log" / f"{sample.mesh}_viewer.json"),
+            sample.output_mesh,
+        )
+
+        def scene(bundle: Bundle) -> dict[str, Any]:
+            return {
+                "scene": sample.mesh,
+                "anatomy": template_scene(bundle, mesh, atlas_files(self._atlases)),
+            }
+
+        show_once(step, fingerprint(files=[*mesh.files, *self._atlases]), scene, self.settings)
+        super().run_showing()
+
+    def show(self, bundle: Bundle) -> dict[str, Any]:
+        test, record = self._test, self.step.read()
+        results, effects = (
+            shown_maps(bundle, self.step, self.title),
+            load_effects(test, self.settings),
+        )
+        layers = np.split(
+            effects if effects.ndim == 2 else effects.mean(axis=1), len(results), axis=1
+        )
+        (_, header, cells), names = (
+            record["Listings"][0],
+            [f"sub-{row[0][0].label}" for row in test.rows],
+        )
+        for result, layer, depth in zip(results, layers, test.sample.depths, strict=True):
+            result["people"] = bundle.table(
+                f"people{depth}-", layer.T.shape, layer.T.__getitem__
+            ) | {"names": names}
+            peaks = zip(cells, record["Peaks"], strict=False)
+            rows = [
+                {"cells": row, "hemi": hemi, "node": node}
+                for row, (hemi, at, node) in peaks
+                if (at or 0) == depth
+            ]
+            result["clusters"] = {"header": header, "rows": rows}
+        return {"scene": test.sample.mesh, "results": results}
 
     def maps_at(self, depth: int) -> dict[str, dict[str, Array]]:
         kinds = [kind for kind in _DESCRIPTIONS if self._path("L", depth, kind).exists()]

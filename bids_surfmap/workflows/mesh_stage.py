@@ -1,6 +1,7 @@
 """Write a participant's surfaces and their measures on the output mesh."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,16 @@ from bids_surfmap.anatomy.measures import vertex_measures
 from bids_surfmap.arrays import Array
 from bids_surfmap.dataset.names import depth_entities, stem, subject_path
 from bids_surfmap.dataset.steps import Staging, fingerprint
+from bids_surfmap.dataset.surfaces import tissue_paths
 from bids_surfmap.formats.gifti import write_map, write_surface
 from bids_surfmap.formats.meshes import flat_template
 from bids_surfmap.formats.specs import suma_spec, workbench_spec
 from bids_surfmap.geometry.flatten import relax_flat
 from bids_surfmap.geometry.mesh import Mesh
-from bids_surfmap.workflows.cortex import Cortex
+from bids_surfmap.report.bundle import Bundle
+from bids_surfmap.workflows.region_stage import Regions
 from bids_surfmap.workflows.stage import Stage
+from bids_surfmap.workflows.viewer_scenes import participant_scene
 
 _UNITS = {
     "thickness": "mm",
@@ -28,7 +32,8 @@ _UNITS = {
 
 
 class MeshStage(Stage):
-    def __init__(self, cortex: Cortex) -> None:
+    def __init__(self, regions: Regions) -> None:
+        self._regions, cortex = regions, regions.cortex
         self._cortex, self._mesh = cortex, cortex.inputs.mesh
         super().__init__(
             cortex.settings,
@@ -97,6 +102,19 @@ class MeshStage(Stage):
             )
             staging.file(path).write_text(text)
         return facts
+
+    def run_showing(self) -> None:
+        """The scene also shows the regions, so it is redone when they change."""
+        cortex = self._cortex
+        labels = [
+            cortex.native_path(h, "space-fsnative_seg-auditory_dseg.label.gii")
+            for h in cortex.hemis
+        ]
+        files = [*filter(Path.exists, labels), *tissue_paths(cortex.files)]
+        self._show_once(fingerprint(files=files, regions=self._regions.made_from))
+
+    def show(self, bundle: Bundle) -> dict[str, Any]:
+        return {"scene": self._cortex.scene, "anatomy": participant_scene(bundle, self._regions)}
 
     def _write_layers(self, staging: Staging, hemi: str, about: dict[str, Any]) -> None:
         cortex, count = self._cortex, self.settings.depths

@@ -13,17 +13,21 @@ from bids_surfmap.formats.files import PARTIAL_PATTERN, write_text
 from bids_surfmap.report.page import render_page
 from bids_surfmap.workflows.participant_stages import stages
 from bids_surfmap.workflows.plan import make_plan
+from bids_surfmap.workflows.quality import verdicts, worst_values
 from bids_surfmap.workflows.settings import Settings
 from bids_surfmap.workflows.stage import (
     recorded_sections,
+    viewer_steps,
 )
+from bids_surfmap.workflows.viewer import write_viewer
 
 log = logging.getLogger(__name__)
 
 
 def run_participant(inputs: Inputs, settings: Settings) -> None:
     name = f"sub-{inputs.label}"
-    folder = settings.output_dir / name
+    root = settings.output_dir
+    folder = root / name
     plan = make_plan(inputs, settings)
     with _sole_writer(folder):
         mark_unfinished(settings, inputs.label)
@@ -40,12 +44,17 @@ def run_participant(inputs: Inputs, settings: Settings) -> None:
         # Only now, since an early stage's maps are drawn on a later one's surfaces.
         for stage in finished:
             stage.run_drawing()
-        page = settings.output_dir / f"{name}.html"
+            stage.run_showing()
+        page = root / f"{name}.html"
         # An earlier page is renewed even so, or it would show results that are gone.
         if not settings.no_report or page.exists():
-            sections = recorded_sections(settings.output_dir, folder)
+            sections = recorded_sections(root, folder)
             banner = simulation_notice(settings.bids_dir)
-            write_text(page, render_page(name, sections, banner=banner))
+            viewer = write_viewer(root, name, viewer_steps(root, [folder]), banner)
+            judged = verdicts(worst_values(root, inputs.label))
+            write_text(
+                page, render_page(name, sections, banner=banner, verdicts=judged, viewer=viewer)
+            )
 
 
 @contextmanager

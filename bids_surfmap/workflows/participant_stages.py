@@ -74,11 +74,11 @@ def _surface_stages(cortex: Cortex) -> Iterator[Stage]:
         yield SphereStage(cortex)
     if cortex.has_depth:
         yield DepthStage(cortex)
-    yield MeshStage(cortex)
 
 
 def _region_stages(regions: Regions) -> Iterator[Stage]:
     cortex = regions.cortex
+    yield MeshStage(regions)
     if cortex.settings.regions:
         yield (auditory := AuditoryStage(cortex))
         _discard(

@@ -6,11 +6,9 @@ from typing import Any
 import numpy as np
 
 from bids_surfmap.anatomy.hemisphere import HEMISPHERES
-from bids_surfmap.dataset.regions import RegionFile, locate
+from bids_surfmap.dataset.regions import RegionFile, on_standard_mesh
 from bids_surfmap.formats.meshes import OutputMesh
 from bids_surfmap.geometry.mesh import Mesh
-from bids_surfmap.geometry.sphere import interpolation_matrix
-from bids_surfmap.projection.reverse import majority
 from bids_surfmap.stats.permutation import GroupResult
 
 COLUMNS = {
@@ -90,12 +88,9 @@ def _region_names(mesh: OutputMesh, hemi: str, atlases: Sequence[RegionFile]) ->
     sphere = mesh.sphere(hemi)
     for file in atlases:
         if file.labels.hemi == hemi:
-            values, name = locate(file, {mesh.name: sphere.n_vertices})
-            if name != mesh.name:
-                values = majority(
-                    interpolation_matrix(OutputMesh(name).sphere(hemi), sphere), values
-                )
-            return [file.names[value - 1] if value else None for value in values]
+            return [
+                file.names[value - 1] if value else None for value in on_standard_mesh(file, mesh)
+            ]
     return [None] * sphere.n_vertices
 
 

@@ -19,11 +19,13 @@ from bids_surfmap.dataset.names import Entities, stem, subject_path, without
 from bids_surfmap.dataset.steps import Staging, fingerprint
 from bids_surfmap.formats.gifti import read_map, write_map, write_series
 from bids_surfmap.formats.tables import tsv_text
+from bids_surfmap.report.bundle import Bundle
 from bids_surfmap.report.plots import profile_figure
 from bids_surfmap.report.scales import named_scale
 from bids_surfmap.workflows.plan import TaskPlan
 from bids_surfmap.workflows.region_stage import Regions
 from bids_surfmap.workflows.stage import Drawing, Stage
+from bids_surfmap.workflows.viewer import shown_maps, shown_series
 
 _STATS = {
     "centroid": "Depth of the response's center",
@@ -133,6 +135,14 @@ class ProfileStage(Stage):
         staging.summary["Curves"] = {
             f"{name}, {hemi}": curve.tolist() for (name, hemi), curve in shown
         }
+
+    def show(self, bundle: Bundle) -> dict[str, Any]:
+        (result,), cortex = shown_maps(bundle, self.step, self.title), self._cortex
+        paths = {hemi: self._path(hemi, "desc-laminar_profile.func.gii") for hemi in cortex.hemis}
+        profile = shown_series(bundle, paths, cortex.work_dir) | {
+            "depths": PROFILE_DEPTHS_MM.tolist()
+        }
+        return {"scene": cortex.scene, "results": [result | {"profile": profile}]}
 
     def draw(self) -> Iterator[Drawing]:
         curves = {

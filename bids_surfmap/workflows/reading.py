@@ -137,6 +137,13 @@ class Reading:
             "Coverage": f"{covered:.1%} of the cortical nodes have data",
         }
 
+    def well_covered(self, operators: Mapping[str, Operator]) -> float:
+        sampling = self._cortex.sampling
+        parts = [
+            operator.coverage[sampling[hemi].output.cortex] for hemi, operator in operators.items()
+        ]
+        return float(np.mean(np.concatenate(parts) >= 0.5))
+
     def _warn_if_coarse(self) -> None:
         if self._depth != 1:
             return

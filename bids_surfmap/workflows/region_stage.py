@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from bids_surfmap.anatomy.hemisphere import HEMISPHERES
+from bids_surfmap.anatomy.sampling import native_sampling
 from bids_surfmap.arrays import Array
 from bids_surfmap.dataset.names import Entities, stem, subject_path, without
 from bids_surfmap.dataset.regions import RegionFile, atlas_files, locate, region_files
@@ -20,8 +21,7 @@ from bids_surfmap.formats.meshes import OutputMesh
 from bids_surfmap.formats.tables import tsv_text
 from bids_surfmap.formats.volumes import write_volume
 from bids_surfmap.geometry.sphere import interpolation_matrix
-from bids_surfmap.projection.reverse import fill_voxels, majority, region_means
-from bids_surfmap.projection.ribbon import ribbon_weights
+from bids_surfmap.projection.reverse import majority, region_means, voxel_owners
 from bids_surfmap.report.scales import named_scale
 from bids_surfmap.workflows.cortex import Cortex
 from bids_surfmap.workflows.stage import Drawing, Stage
@@ -38,18 +38,43 @@ class Regions:
             f for f in region_files(paths, cortex.inputs.label) if f.labels.hemi in cortex.hemis
         ]
         self.atlases = atlas_files(cortex.inputs.atlases) if cortex.registration != "none" else []
+        self._owners: dict[tuple[str, str], Array] = {}
         self.files = [*self.drawn, *self.atlases]
         self.made_from = fingerprint(
             files=[file.path for file in self.files], anatomy=cortex.made_from
         )
 
-    def on_mesh(self, file: RegionFile, wanted: str) -> Array:
+    def owners(self, hemi: str, mesh: str) -> Array:
+        """On the grid of the masks: each gray voxel's node of the native or the output mesh."""
+        if (hemi, mesh) not in self._owners:
+            cortex = self.cortex
+            sampling = (
+                native_sampling(cortex.native[hemi]) if mesh == "native" else cortex.sampling[hemi]
+            )
+            self._owners[hemi, mesh] = voxel_owners(
+                *sampling.source.ribbon, cortex.mask_grid, sampling.shares
+            )
+        return self._owners[hemi, mesh]
+
+    def as_voxels(self, file: RegionFile) -> Array:
+        """By the viewer's rule, so that a region drawn there keeps its voxels."""
+        mesh = self._locate(file)[1]
+        mesh = mesh if mesh == self.cortex.inputs.mesh.name else "native"
+        return np.asarray(
+            np.append(self.on_mesh(file, mesh), 0)[self.owners(file.labels.hemi, mesh)]
+        )
+
+    def _locate(self, file: RegionFile) -> tuple[Array, str]:
         cortex, hemi, output = self.cortex, file.labels.hemi, self.cortex.inputs.mesh.name
         sizes = {
             "native": len(cortex.given[hemi].cortex),
             output: len(cortex.sampling[hemi].output.cortex),
         }
-        values, mesh = locate(file, sizes)
+        return locate(file, sizes)
+
+    def on_mesh(self, file: RegionFile, wanted: str) -> Array:
+        cortex, hemi, output = self.cortex, file.labels.hemi, self.cortex.inputs.mesh.name
+        values, mesh = self._locate(file)
         if mesh == wanted:
             return values
         if cortex.registration == "none":
@@ -108,12 +133,9 @@ class RegionMaskStage(Stage):
         cortex, facts = self._regions.cortex, {}
         grid = cortex.mask_grid
         space = "MNI152Lin" if cortex.files.source == "template" else "T1w"
-        for hemi, side in cortex.native.items():
-            files = [file for file in self._regions.drawn if file.labels.hemi == hemi]
-            ribbon = ribbon_weights(*side.ribbon, grid) if files else None
-            for file in files:
-                assert ribbon is not None
-                image = fill_voxels(ribbon, self._regions.on_mesh(file, "native") * side.cortex)
+        for hemi in cortex.hemis:
+            for file in (file for file in self._regions.drawn if file.labels.hemi == hemi):
+                image = self._regions.as_voxels(file)
                 kind = f"seg-{file.label}_dseg" if file.labels.names else f"label-{file.label}_mask"
                 path = cortex.native_path(hemi, f"space-{space}_{kind}.nii.gz")
                 sidecar = {"Sources": cortex.uris([file.path]), "Type": "ROI", "Units": "label"}

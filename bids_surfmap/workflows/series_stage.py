@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from bids_surfmap.anatomy.hemisphere import Hemisphere
+from bids_surfmap.anatomy.misalignment import best_shift_mm
 from bids_surfmap.arrays import Array
+from bids_surfmap.dataset.confounds import mean_motion
 from bids_surfmap.dataset.names import depth_entities, sidecar_path, stem, without
 from bids_surfmap.dataset.steps import Staging, fingerprint
 from bids_surfmap.errors import BadDataError
@@ -20,6 +22,7 @@ from bids_surfmap.projection.operator import Operator
 from bids_surfmap.projection.product import padded, transposed
 from bids_surfmap.projection.signal import VoxelTally
 from bids_surfmap.projection.smoothing import Smoother
+from bids_surfmap.report.bundle import Bundle
 from bids_surfmap.stats.sinusoid import homomorphic_gain
 from bids_surfmap.threads import chunks, map_threads
 from bids_surfmap.workflows.cortex import Cortex
@@ -27,6 +30,7 @@ from bids_surfmap.workflows.placement import align_run, place
 from bids_surfmap.workflows.plan import RunPlan
 from bids_surfmap.workflows.reading import Reading
 from bids_surfmap.workflows.stage import Drawing, Stage
+from bids_surfmap.workflows.viewer import shown_series
 
 # A block exists several times over on its way to the file.
 _BYTES_PER_BLOCK_VALUE = 4 * 12
@@ -96,6 +100,8 @@ class SeriesStage(Stage):
             write_volume(
                 staging.file(self._mean_path), mean.reshape(image.grid.shape, order="F"), image.grid
             )
+        if not self._depth:
+            staging.summary["Checks"] = self._checks(operators, tally.temporal_snr(usable), mean)
         spacing = f"every {timing.tr_s:g} s" if timing.tr_s else "at uneven times"
         facts = self._reading.write_coverage(staging, operators)
         if alignment:
@@ -107,6 +113,22 @@ class SeriesStage(Stage):
         return facts | {
             "Volumes": f"{image.n_volumes}, {spacing}",
             "First volume": f"at {timing.times_s[0]:g} s on the events' clock ({timing.basis})",
+        }
+
+    def _checks(
+        self, operators: Mapping[str, Operator], snr: float | None, mean: Array
+    ) -> dict[str, float | None]:
+        cortex, grid, shift_mm = self._cortex, self.plan.image.grid, None
+        # The template's folds are not the person's, so their contrast says nothing.
+        if cortex.files.source != "template":
+            outputs = {hemi: sampling.output for hemi, sampling in cortex.sampling.items()}
+            sides = list(place(self.plan.placed, outputs, self._reading.alignment).values())
+            shift_mm = best_shift_mm(sides, mean.reshape(grid.shape, order="F"), grid)
+        return {
+            "alignment": shift_mm,
+            "coverage": self._reading.well_covered(operators),
+            "tsnr": snr,
+            "motion": mean_motion(self.plan.run, self.plan.image.n_volumes),
         }
 
     def _align(self) -> dict[str, Any]:
@@ -176,6 +198,21 @@ class SeriesStage(Stage):
     def place(self, hemispheres: Mapping[str, Hemisphere]) -> dict[str, Hemisphere]:
         """Surfaces moved into the run's image, once the stage is done."""
         return place(self.plan.placed, hemispheres, self.recorded_alignment())
+
+    def show(self, bundle: Bundle) -> dict[str, Any]:
+        if self._depth:
+            return {}
+        run = shown_series(bundle, self.paths, self._cortex.work_dir)
+        return {
+            "scene": self._cortex.scene,
+            "runs": [
+                run
+                | {
+                    "name": stem(without(self.plan.run.entities, "sub")),
+                    "times": self.timing.times_s.tolist(),
+                }
+            ],
+        }
 
     def draw(self) -> Iterator[Drawing]:
         self._reading.alignment = self.recorded_alignment()

@@ -79,9 +79,11 @@ class SphereStage(Stage):
         facts = {
             "Sphere": "our own" if own else cortex.uris([cortex.files.surfaces["L"].sphere])[0]
         }
+        checks = staging.summary["Checks"] = {"registration": 1.0}
         for hemi, sphere in spheres.items():
             folding, side = cortex.folding(hemi, sphere), cortex.given[hemi]
             r = depth_correlation(folding, load_template(hemi).folding)
+            checks["registration"] = min(r, checks["registration"])
             distortion = np.where(side.cortex, log_area_ratio(side.white, sphere), np.nan)
             sidecar = cortex.anat_sidecar() | {
                 "Registration": cortex.registration,
@@ -153,7 +155,9 @@ class SphereStage(Stage):
             for h, t in templates.items()
         }
         yield Drawing(
-            "folds", folds_picture(own, "The participant's folds, on the template"), "Dark is deep."
+            "folds",
+            folds_picture(own, "The participant's folds, on the template"),
+            "Dark is deep. Smeared or swirled folds mean that the sphere was forced.",
         )
         yield Drawing(
             "template",

@@ -2,7 +2,7 @@
 
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ from typing import Any
 from bids_surfmap.dataset.names import natural_order
 from bids_surfmap.dataset.steps import Staging, Step
 from bids_surfmap.errors import explain
+from bids_surfmap.report.bundle import Bundle
 from bids_surfmap.report.page import Listing, Picture, Section
 from bids_surfmap.workflows.cifti import convert_to_cifti
 from bids_surfmap.workflows.notes import collect_notes
@@ -18,7 +19,7 @@ from bids_surfmap.workflows.settings import Settings
 log = logging.getLogger(__name__)
 
 # Steps that are made from a stage's files, and go when those do.
-_DERIVED = ("figures", "cifti")
+_DERIVED = ("figures", "cifti", "viewer")
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,10 @@ class Stage(ABC):
     def draw(self) -> Iterator[Drawing]:
         yield from ()
 
+    def show(self, bundle: Bundle) -> dict[str, Any]:
+        """Write what the viewer needs, and describe it: a `scene` with `results` or `runs`."""
+        return {}
+
     def methods(self) -> Sequence[str]:
         """Sentences for a paper on what `compute` did, with citations as [@key]."""
         return ()
@@ -64,6 +69,7 @@ class Stage(ABC):
         return self.settings.overwrite or not self.step.is_done(self.made_from)
 
     def run(self) -> None:
+        _derived(self.step, "viewer").discard()
         with self.step.writing(self.made_from) as staging, collect_notes() as notes:
             facts = self.compute(staging)
             staging.summary |= {
@@ -81,6 +87,13 @@ class Stage(ABC):
                 convert_to_cifti(self.step, staging, self.settings.work_root / self._folder.name)
         elif step.read().get("Fingerprint", self.made_from) != self.made_from:
             step.discard()
+
+    def run_showing(self) -> None:
+        if type(self).show is not Stage.show:
+            self._show_once(self.made_from)
+
+    def _show_once(self, made_from: str) -> None:
+        show_once(_derived(self.step, "viewer"), made_from, self.show, self.settings)
 
     def run_drawing(self) -> None:
         step = _derived(self.step, "figures")
@@ -102,6 +115,27 @@ class Stage(ABC):
                 staging.file(path).write_bytes(drawing.png)
                 captions[path.relative_to(step.root).as_posix()] = drawing.caption
             staging.summary |= {"Of": self.made_from, "Captions": captions, "Notes": notes}
+
+
+def show_once(
+    step: Step, made_from: str, show: Callable[[Bundle], dict[str, Any]], settings: Settings
+) -> None:
+    """`step` is named NAME_viewer, and its files go to viewer/ beside its log/."""
+    if step.is_done(made_from) and not settings.overwrite:
+        return
+    start = step.path.parent.parent / "viewer" / step.path.stem.removesuffix("_viewer")
+    try:
+        with step.writing(made_from) as staging:
+            staging.summary["Shown"] = show(Bundle(step.root, start, staging.file))
+    except Exception as error:  # The numbers are safe, and the next run tries again.
+        log.warning("The viewer's part of %s could not be drawn. %s", start.name, explain(error))
+        log.debug("The traceback:", exc_info=True)
+        step.discard()
+
+
+def viewer_steps(root: Path, folders: Iterable[Path]) -> list[Step]:
+    paths = [path for folder in folders for path in (folder / "log").glob("*_viewer.json")]
+    return [Step(root, path) for path in sorted(paths, key=lambda path: natural_order(str(path)))]
 
 
 def _derived(step: Step, kind: str) -> Step:

@@ -1,6 +1,7 @@
 """Fit the stimulus's sinusoid to the mean of a task's runs."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -9,11 +10,13 @@ from bids_surfmap.dataset.names import depth_entities, stem, without
 from bids_surfmap.dataset.steps import Staging, fingerprint
 from bids_surfmap.formats.gifti import read_map, stream_series, write_map
 from bids_surfmap.geometry.grid import nearest_voxels
+from bids_surfmap.report.bundle import Bundle
 from bids_surfmap.report.scales import cyclic_scale
 from bids_surfmap.stats.estimate import mean_of_present
 from bids_surfmap.stats.sinusoid import stream_sinusoid
 from bids_surfmap.workflows.stage import Drawing, Stage
 from bids_surfmap.workflows.task_fit import TaskFit
+from bids_surfmap.workflows.viewer import shown_maps
 
 _UNITS = {"amplitude": "percent signal change", "coherence": "1", "phase": "rad"}
 _CONVENTION = (
@@ -25,6 +28,7 @@ _SHOWN_COHERENCE = 0.3
 class WaveStage(Stage):
     def __init__(self, fit: TaskFit) -> None:
         self._fit, cortex, entities = fit, fit.cortex, fit.task.entities
+        self._cortex = cortex
         layer = depth_entities(fit.depth)
         self._paths = {
             (hemi, stat): cortex.func_path(entities, hemi, f"stat-{stat}_statmap.func.gii", layer)
@@ -85,6 +89,9 @@ class WaveStage(Stage):
             gains.append(series.gain.ravel(order="F")[nearest_voxels(grid, middle, clamp=True)])
         for volumes in zip(*(stream_series(s.paths[hemi]) for s in self._fit.series), strict=False):
             yield mean_of_present(np.array(volumes) * gains)
+
+    def show(self, bundle: Bundle) -> dict[str, Any]:
+        return {"scene": self._cortex.scene, "results": shown_maps(bundle, self.step, self.title)}
 
     def draw(self) -> Iterator[Drawing]:
         cortex = self._fit.cortex

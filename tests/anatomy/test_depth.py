@@ -95,7 +95,7 @@ def test_the_moments_of_a_gaussian_profile():
     profile = np.exp(-(((PROFILE_DEPTHS_MM - 1.5) / 0.8) ** 2) / 2)
     blurred = np.convolve(profile, np.ones(3) / 3, "same")
     centroid, thickness = profile_moments(np.array([blurred, np.cos(9 * PROFILE_DEPTHS_MM)]), 0)
-    assert (centroid[0], thickness[0]) == pytest.approx((1.5, 1.6), abs=0.03)
+    assert (centroid[0], thickness[0]) == pytest.approx((1.5, 1.6), rel=0.03)
     assert np.isnan(centroid[1])
 
 

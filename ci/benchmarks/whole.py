@@ -1,0 +1,33 @@
+"""The default participant level on a real brain, from start-up to report and viewer."""
+
+import time
+
+import numpy as np
+
+from ci.benchmarks.measure import header, row, surfmap
+from ci.benchmarks.reference import N_VOLUMES, RUN, reference_study, workbench_cost
+from tests.studies import MOTION, run_installed, save_table
+
+
+def with_a_model(scratch):
+    study = reference_study(scratch)
+    events = [(10 + 30 * k, 15, "ab"[k % 2]) for k in range(19)]
+    save_table(study.events(RUN), ["onset", "duration", "trial_type"], events)
+    motion = np.random.default_rng(0).normal(0, 0.01, (N_VOLUMES, 6)).cumsum(axis=0) * np.repeat([1, 0.02], 3)
+    save_table(study.func(RUN, "desc-confounds_timeseries.tsv"), MOTION, motion)
+    return study
+
+
+def run(scratch):
+    study, workbench = with_a_model(scratch), workbench_cost(scratch)
+    header("Job", "Seconds", "MB")
+    row("Workbench, projection alone", f"{workbench.seconds:.1f}", f"{workbench.peak_mb:.0f}")
+    for number, name in enumerate(("compiling as needed", "compiled before")):
+        cost = surfmap(study.raw, scratch / f"whole{number}", "participant")
+        row(f"Participant level, {name}", f"{cost.seconds:.1f}", f"{cost.peak_mb:.0f}")
+    start = time.perf_counter()
+    run_installed("--help", check=True)
+    row("--help", f"{time.perf_counter() - start:.2f}", "")
+    print(f"\nThe report has {(scratch / 'whole1/sub-0001.html').stat().st_size / 1e6:.1f} MB.")
+    for path in (study.events(RUN), study.func(RUN, "desc-confounds_timeseries.tsv")):
+        path.unlink()  # The other benchmarks fit no model.
