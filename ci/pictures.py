@@ -1,4 +1,8 @@
-"""Redraw the manual's picture of each projection's kernel, on a fold of a real brain."""
+"""Redraw the manual's pictures: the kernels, or with the demo's folder as argument the viewer."""
+
+import shutil
+import sys
+from pathlib import Path
 
 import numpy as np
 from matplotlib.collections import LineCollection
@@ -9,12 +13,20 @@ from bids_surfmap.projection.methods import METHODS
 from bids_surfmap.report.slices import cross_section
 from ci.benchmarks.brains import RealBrain, normals_of
 from ci.describe import ROOT
+from tests.browser import opened
 from tests.phantoms import centered_grid, distance
 
 SIZE, VOXEL_MM = 13, 2.0
 
 
-def main():
+def viewer(demo):
+    with opened(
+        shutil.which("chromium"), demo.absolute() / "output/sub-01_viewer.html", size=(1400, 840)
+    ) as page:
+        page.page.screenshot(path=ROOT / "docs/images/viewer.png")
+
+
+def kernels():
     side = RealBrain("aomic").hemisphere("L")
     middle, normals = side.midpoint.points, normals_of(side.midpoint)
     wall = (abs(normals[:, 0]) < 0.1) & (abs(normals[:, 1]) > 0.9) & side.cortex
@@ -51,4 +63,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    viewer(Path(sys.argv[1])) if sys.argv[1:] else kernels()

@@ -4,11 +4,13 @@ import re
 from dataclasses import fields
 
 import bids_surfmap
+from bids_surfmap.cli.main import main
 from bids_surfmap.cli.options import OPTIONS
+from bids_surfmap.cli.parser import parse_command
 from bids_surfmap.workflows.settings import Settings
 from ci.describe import ROOT, generated_files
-
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+from tests.manual import PAGES, commands
+from tests.studies import EVENTS, planted_bold, save_table
 
 
 def test_generated_files_are_current():
@@ -36,3 +38,37 @@ def test_links_lead_somewhere():
     for page in PAGES:
         for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
             assert (page.parent / target).exists(), (page, target)
+
+
+def test_every_command_and_option_in_the_manual_exists():
+    flags = {flag for option in OPTIONS for flag in (option.flag, *option.aliases)}
+    others = {"--output-spaces", "--help", "--version", "--bind", "--cleanenv", "--user"}
+    for page in PAGES:
+        assert set(re.findall(r"`(--[a-z-]+)", page.read_text())) - others <= flags, page
+        for words in commands(page):
+            parse_command(words)
+
+
+def test_the_tutorial_and_the_readme_run(study):
+    events = [
+        (onset, duration, {"a": "audio", "b": "video"}[name]) for onset, duration, name in EVENTS
+    ]
+    for k in range(1, 7):
+        study.add_surfaces(f"sub-0{k}").add_run(
+            f"sub-0{k}_task-x", bold=planted_bold(seed=k), events=events
+        )
+    save_table(
+        study.raw / "participants.tsv",
+        ["participant_id", "age"],
+        [(f"sub-0{k}", k**2) for k in range(1, 7)],
+    )
+    folders, tutorial = (
+        {"/raw": study.raw, "/out": study.out, "/fmriprep": study.preproc},
+        ROOT / "docs/tutorial.md",
+    )
+    for words in commands(PAGES[0]) + commands(tutorial):
+        quick = ["--mesh", "ld8", "--no-report", "--nprocs", "1", "--n-permutations", "64"]
+        assert main([str(folders.get(word, word)) for word in words] + quick) == 0
+    (example,) = re.findall(r"(?s)```python\n(.*?)```", tutorial.read_text())
+    exec(example.replace('"/out"', repr(str(study.out))).replace("ld60", "ld8"), {})
+    assert (study.out / "figure.png").stat().st_size > 5000

@@ -115,11 +115,14 @@ def _best_rotation(subject: Folding, white: Mesh, target: _Target) -> tuple[Rota
     )
     trust = grid.areas[:, None] / (4 * np.pi) * [1.0, 0, _WALL_WEIGHT * (not subject.cortex.all())]
 
-    def cost(turn: Array) -> float:
-        points = np.ascontiguousarray(Rotation.from_rotvec(turn).apply(nodes))
-        return _mismatch(points, own, trust, table, np.zeros_like(points))
+    def mismatch(matrix: Array) -> float:
+        return _mismatch(nodes @ matrix.T, own, trust, table, np.zeros_like(nodes))
 
-    turns = Rotation.from_quat(np.random.default_rng(0).normal(size=(_N_ROTATIONS, 4))).as_rotvec()
+    def cost(turn: Array) -> float:
+        return mismatch(Rotation.from_rotvec(turn).as_matrix())
+
+    turns = Rotation.from_quat(np.random.default_rng(0).normal(size=(_N_ROTATIONS, 4)))
+    order = np.argsort(list(map(mismatch, turns.as_matrix())), kind="stable")
     refined = [
         optimize.minimize(
             cost,
@@ -127,7 +130,7 @@ def _best_rotation(subject: Folding, white: Mesh, target: _Target) -> tuple[Rota
             method="Nelder-Mead",
             options={"initial_simplex": turn + 0.1 * np.eye(4, 3), "xatol": 2e-3},
         )
-        for turn in sorted(turns, key=cost)[:_N_REFINED]
+        for turn in turns[order[:_N_REFINED]].as_rotvec()
     ]
     best = min(refined, key=lambda found: found.fun)
     return Rotation.from_rotvec(best.x), float(best.fun)

@@ -41,8 +41,8 @@ GROUPS = {
                "[each condition against baseline]", values.contrast, "NAME=EXPRESSION", many=True),
         Option("smooth_fwhm", "total smoothing along the surface; the group level adds only what "
                "the participant level has not [0]", values.number(0, 100), "MM"),
-        Option("mesh", "mesh of the results: ldN, fsaverage5, fsaverage, fsLR or native "
-               "[ld60; at the group level, the participants']", values.mesh, "MESH"),
+        Option("mesh", "mesh of the results: ldN, fsaverage5, fsaverage6, fsaverage, fsLR or "
+               "native [ld60; at the group level, the participants']", values.mesh, "MESH"),
         Option("demo", "simulate a small study in DIR, and run both levels on it",
                values.path, "DIR"),
     ),

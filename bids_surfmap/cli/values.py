@@ -57,7 +57,7 @@ def whole(low: int, high: int) -> Callable[[str], int]:
 
 def mesh(text: str) -> str:
     match = re.fullmatch(r"ld([1-9][0-9]{0,5})", text)
-    if text in ("native", "fsaverage5", "fsaverage", "fsLR") or (
+    if text in ("native", "fsaverage5", "fsaverage6", "fsaverage", "fsLR") or (
         match and int(match[1]) <= MAX_DIVISIONS
     ):
         return text

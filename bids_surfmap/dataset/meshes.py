@@ -15,6 +15,7 @@ DEFAULT_MESH = "ld60"
 # The number of nodes, and the spheres' names in a TemplateFlow folder.
 _TEMPLATES = {
     "fsaverage": (163_842, ["tpl-fsaverage/tpl-fsaverage_hemi-{}_den-164k_sphere.surf.gii"]),
+    "fsaverage6": (40_962, ["tpl-fsaverage/tpl-fsaverage_hemi-{}_den-41k_sphere.surf.gii"]),
     "fsLR": (
         32_492,
         [
@@ -35,8 +36,8 @@ def find_mesh(selection: Selection, subjects_dirs: Iterable[Path]) -> OutputMesh
     home = os.environ.get("TEMPLATEFLOW_HOME") or os.path.expanduser("~/.cache/templateflow")  # noqa: PTH111
     templateflow = selection.templateflow_dir or Path(home)
     pairs = [[templateflow / pattern.format(hemi) for hemi in HEMISPHERES] for pattern in patterns]
-    if name == "fsaverage":
-        folders = [folder / "fsaverage" / "surf" for folder in subjects_dirs]
+    if name != "fsLR":
+        folders = [folder / name / "surf" for folder in subjects_dirs]
         pairs = [
             [f / f"{side}h.{kind}" for side in "lr"]
             for f in folders
@@ -51,7 +52,7 @@ def find_mesh(selection: Selection, subjects_dirs: Iterable[Path]) -> OutputMesh
                     "--mesh-spheres."
                 )
             return OutputMesh(name, tuple(pair))
-    other = ", or fsaverage with --fs-subjects-dir" if name == "fsaverage" else ""
+    other = f", or {name} with --fs-subjects-dir" if name != "fsLR" else ""
     raise MissingInputError(
         f"--mesh {name} needs {templateflow / patterns[0].format('L')} and its right twin. Name "
         "the folder with "

@@ -1,11 +1,19 @@
 """Find a participant's functional images, and the files that go with each."""
 
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bids_surfmap.dataset.index import Dataset, specificity
-from bids_surfmap.dataset.names import BidsFile, Entities, comparable, natural_order, stem, without
+from bids_surfmap.dataset.names import (
+    BidsFile,
+    Entities,
+    comparable,
+    mesh_name_of,
+    natural_order,
+    stem,
+    without,
+)
 from bids_surfmap.dataset.selection import Selection
 from bids_surfmap.errors import BadDataError, MissingInputError, NotPreprocessedError
 from bids_surfmap.formats.transforms import FIELD_EXTENSIONS, LINEAR_EXTENSIONS, TransformFile
@@ -36,6 +44,8 @@ class Run:
     sidecars: tuple[Path, ...]
     events: Path | None
     confounds: Path | None
+    # For BOLD that is on a surface: its left and right GIFTI file, or its CIFTI file.
+    on_surface: tuple[Path, ...] = ()
 
 
 def find_runs(
@@ -46,7 +56,9 @@ def find_runs(
         (dataset, file)
         for dataset in pipelines
         for file in _selected(dataset, label, selection)
-        if _is_preprocessed(file, dataset, any_desc) or _is_effect_map(file)
+        if _is_preprocessed(file, dataset, any_desc)
+        or _is_effect_map(file)
+        or _is_on_surface(file, any_desc)
     ]
     # Effect maps beside their BOLD are another tool's results.
     with_bold = {file.entities["task"] for _, file in offers if file.suffix == "bold"}
@@ -87,6 +99,12 @@ def _is_preprocessed(file: BidsFile, dataset: Dataset, any_desc: bool) -> bool:
     return dataset.is_derivative or "space" in file.entities
 
 
+def _is_on_surface(file: BidsFile, any_desc: bool) -> bool:
+    is_series = file.suffix == "bold" and file.extension in (".func.gii", ".dtseries.nii")
+    is_plain = any_desc or file.entities.get("desc", "preproc") == "preproc"
+    return is_series and is_plain and "space" in file.entities and "echo" not in file.entities
+
+
 def _is_effect_map(file: BidsFile) -> bool:
     is_effect = file.entities.get("stat") == "effect" and "contrast" in file.entities
     return file.suffix == "statmap" and file.is_nifti and is_effect
@@ -105,7 +123,7 @@ def _explain_absence(label: str, datasets: Iterable[Dataset], selection: Selecti
     ]
     if unusable:
         raise NotPreprocessedError(
-            f"sub-{label} has {unusable[-1].path}, but no preprocessed BOLD volume "
+            f"sub-{label} has {unusable[-1].path}, but no preprocessed BOLD "
             "(*_desc-preproc_bold.nii.gz). Name fMRIPrep's folder with --derivatives, or make it: "
             f"fmriprep BIDS_DIR OUT participant --participant-label {label} --level full "
             "--output-spaces T1w"
@@ -115,12 +133,16 @@ def _explain_absence(label: str, datasets: Iterable[Dataset], selection: Selecti
 def _versions(
     group: Sequence[tuple[Dataset, BidsFile]], raw: Dataset, selection: Selection
 ) -> list[Run]:
+    # Volumes come first, since their projection is ours to get right.
+    group = [offer for offer in group if offer[1].is_nifti] or group
     dataset, name = group[0][0], stem(_identity(group[0][1]))
     roots = sorted({str(offering.root) for offering, _ in group})
     if len(roots) > 1:
         raise BadDataError(
             f"{name} is offered by {' and by '.join(roots)}. Choose one with --derivatives."
         )
+    if not group[0][1].is_nifti:
+        return _surface_versions([file for _, file in group], dataset, raw)
     files = [file for _, file in group if "echo" not in file.entities]
     if not files and len({file.entities["echo"] for _, file in group}) > 1:
         raise MissingInputError(
@@ -137,6 +159,37 @@ def _versions(
             f"Give --space one of: {', '.join(by_space)}."
         )
     return [_describe(_finest(by_space[space]), dataset, raw) for space in wanted]
+
+
+def _surface_versions(files: Sequence[BidsFile], dataset: Dataset, raw: Dataset) -> list[Run]:
+    """One for each mesh, whose name stands in for the space."""
+    runs = []
+    for mesh in dict.fromkeys(mesh_name_of(file.entities) for file in files):
+        own = [file for file in files if mesh_name_of(file.entities) == mesh]
+        pair = sorted(
+            (f for f in own if f.extension == ".func.gii"), key=lambda f: f.entities.get("hemi", "")
+        )
+        # Of fsLR's densities only 32k is ours; with the subcortex it is called 91k.
+        own, pair = (
+            [f for f in some if mesh != "fsLR" or f.entities.get("den", "32k") in ("32k", "91k")]
+            for some in (own, pair)
+        )
+        chosen = (
+            pair
+            if [f.entities.get("hemi") for f in pair] == ["L", "R"]
+            else [f for f in own if f not in pair][:1]
+        )
+        if chosen:
+            paths = tuple(file.path for file in chosen)
+            runs.append(
+                replace(_describe(chosen[0], dataset, raw), space=mesh, mask=None, on_surface=paths)
+            )
+    if not runs:
+        raise MissingInputError(
+            f"{files[0].path} has no single twin for the other hemisphere, or is on a mesh that is "
+            "not supported. Add the twin, or run fMRIPrep with --output-spaces T1w."
+        )
+    return runs
 
 
 def _space_of(file: BidsFile) -> str:

@@ -54,7 +54,11 @@ def find_segmentation(
     images = [f for f in own if f.is_nifti and f.entities.get("space", "T1w") == "T1w"]
     dsegs = [file for file in images if file.suffix == "dseg"]
     masks = [file for file in images if file.suffix == "mask" and "label" in file.entities]
-    plain = [file for file in dsegs if not {"desc", "seg"} & set(file.entities)]
+    plain = [
+        file
+        for file in dsegs
+        if file.entities.get("desc", "preproc") == "preproc" and "seg" not in file.entities
+    ]
     folders = [c for c in freesurfer_subjects(label, subjects_dirs) if c.session in (wanted, None)]
     ribbons = [
         BidsFile(

@@ -23,6 +23,7 @@ from bids_surfmap.errors import MissingInputError, NothingSelectedError, UsageEr
 from bids_surfmap.formats.meshes import OutputMesh
 
 _PREFERRED_SPACES = ("T1w", BOLD_SPACE, "MNI152NLin2009cAsym", "MNI152NLin6Asym")
+_SURFACE_MESHES = ("fsaverage5", "fsLR", "fsaverage6", "fsaverage", "native")
 # The template's surfaces lie within a few millimeters of the cortex in each of these.
 _ADULT_MNI_SPACES = ("MNI152", "MNI305", "IXI549Space")
 
@@ -89,6 +90,8 @@ class Study:
             runs = list(filter(None, wanted))
         for versions in runs:
             versions.sort(key=_preference)
+        if any(versions[0].on_surface for versions in runs):
+            return self._without_volumes(label, runs)
         if runs or not self._selection.needs_no_runs or self._selection.task:
             placed, notes = self._place(label, runs)
             return self._inputs(label, placed, None, notes)
@@ -106,6 +109,41 @@ class Study:
         )
         found = self._own_anatomy(alone)
         return self._inputs(label, [], found and found[0], [])
+
+    def _without_volumes(self, label: str, runs: Sequence[Sequence[Run]]) -> Inputs:
+        """BOLD that is only on surfaces stays on its own mesh."""
+        selection, first = self._selection, next(v[0] for v in runs if v[0].on_surface)
+        shared = [m for m in _SURFACE_MESHES if all(any(run.space == m for run in v) for v in runs)]
+        wanted = [m for m in shared if selection.mesh in (None, m) and not selection.mesh_spheres]
+        if not wanted:
+            raise UsageError(
+                f"{first.path} has no volume, so it stays on its own mesh, and the runs of "
+                f"sub-{label} share {', '.join(shared) or 'none'}. Choose with --mesh or --task."
+            )
+        mesh = find_mesh(
+            replace(selection, mesh=wanted[0]), [f for rank in self._subjects_dirs for f in rank]
+        )
+        notes = [
+            f"sub-{label} has BOLD only on surfaces, so nothing is projected, and it stays on "
+            f"{mesh.name}."
+        ]
+        template, placed = self._template(label), []
+        for run in (run for versions in runs for run in versions if run.space == mesh.name):
+            found = None if selection.anatomy == "template" else self._own_anatomy(run)
+            if (found is None or not found[0].surfaces) and (
+                mesh.is_native or selection.anatomy not in ("auto", "template")
+            ):
+                raise MissingInputError(
+                    f"{run.path} needs the white and pial surfaces of sub-{label}. Name "
+                    "FreeSurfer's folder with --fs-subjects-dir."
+                )
+            placed.append(
+                Placed(run, found[0] if found and found[0].surfaces else template, Route(), False)
+            )
+        return replace(self._inputs(label, placed, None, notes), mesh=mesh)
+
+    def _template(self, label: str) -> AnatomyFiles:
+        return AnatomyFiles({"sub": label}, template_cortex=template_cortex(self._subjects_dirs))
 
     def _inputs(
         self, label: str, placed: Sequence[Placed], alone: AnatomyFiles | None, notes: Sequence[str]
@@ -139,9 +177,7 @@ class Study:
                     raise
                 if anatomies is None or any(anatomies):
                     notes.append(f"{error} Until then, the template's surfaces are used.")
-        template = AnatomyFiles(
-            {"sub": label}, template_cortex=template_cortex(self._subjects_dirs)
-        )
+        template = self._template(label)
         return [self._on_template(run, template) for run in runs], notes
 
     def _own_anatomy(self, run: Run) -> tuple[AnatomyFiles, bool] | None:

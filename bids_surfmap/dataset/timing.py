@@ -97,7 +97,7 @@ def read_timing(
         tr_s = tr_s or float(fields.seconds("RepetitionTime", at_most=MAX_TR_S))
         if tr_s <= 0:
             raise fields.error("RepetitionTime", "must be above zero")
-        if not math.isclose(image.header_tr_s, tr_s, rel_tol=0.01):
+        if not run.on_surface and not math.isclose(image.header_tr_s, tr_s, rel_tol=0.01):
             log.warning(
                 "%s: the header's repetition time is %g s. It is ignored, and %g s is used.",
                 image.path.name,

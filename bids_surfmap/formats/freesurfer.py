@@ -12,7 +12,7 @@ from bids_surfmap.errors import BadDataError, MissingInputError
 from bids_surfmap.formats.files import reading
 from bids_surfmap.formats.volumes import open_image
 from bids_surfmap.geometry.grid import Grid, apply_affine
-from bids_surfmap.geometry.mesh import Mesh
+from bids_surfmap.geometry.mesh import MAX_VERTICES, Mesh
 
 # Any of these has the geometry that the surfaces were made in.
 CONFORMED_VOLUMES = ("orig", "T1", "nu", "orig_nu", "norm", "brainmask", "brain", "aseg", "ribbon")
@@ -67,7 +67,13 @@ def _counts(file: IO[bytes]) -> Array:
         raise BadDataError("it does not start like a triangle file")
     file.readline()
     file.readline()
-    return np.frombuffer(file.read(8), ">u4").astype(np.int64)
+    counts = np.frombuffer(file.read(8), ">u4").astype(np.int64)
+    if counts[0] > MAX_VERTICES or counts[1] > 2 * MAX_VERTICES:
+        raise BadDataError(
+            f"it claims {counts[0]:,} vertices and {counts[1]:,} triangles; the limit is "
+            f"{MAX_VERTICES:,} vertices"
+        )
+    return counts
 
 
 def surface_to_scanner(grid: Grid) -> Array:

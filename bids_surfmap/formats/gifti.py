@@ -4,12 +4,15 @@ Series are written and read one array at a time, because nibabel holds a whole f
 several times over.
 """
 
+import gzip
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from colorsys import hsv_to_rgb
 from html import escape
 from pathlib import Path
 from typing import IO, Any
 from xml.etree import ElementTree
+from xml.parsers import expat
 
 import nibabel
 import numpy as np
@@ -19,8 +22,9 @@ from isal import isal_zlib
 from bids_surfmap.arrays import Array
 from bids_surfmap.errors import BadDataError
 from bids_surfmap.formats.files import reading
-from bids_surfmap.geometry.mesh import Mesh
+from bids_surfmap.geometry.mesh import MAX_VERTICES, Mesh
 
+_MOST_VALUES = 2_000_000_000
 _STRUCTURES = {"L": "CortexLeft", "R": "CortexRight"}
 _SURFACE_TYPES = {
     "white": {"GeometricType": "Anatomical", "AnatomicalStructureSecondary": "GrayWhite"},
@@ -39,6 +43,7 @@ _IDENTITY_TRANSFORM = (
 
 def read_gifti_surface(path: Path) -> Mesh:
     """The coordinates as they are stored: fMRIPrep's are already in scanner RAS."""
+    gifti_shapes(path)
     with reading(path, "GIFTI surface"):
         image: Any = nibabel.load(path)
         points = image.get_arrays_from_intent("pointset")
@@ -46,6 +51,30 @@ def read_gifti_surface(path: Path) -> Mesh:
         if len(points) != 1 or len(triangles) != 1:
             raise BadDataError("it does not hold one set of points and one of triangles")
         return Mesh(points[0].data, triangles[0].data)
+
+
+def gifti_shapes(path: Path) -> list[tuple[int, ...]]:
+    """Each array's shape as the file states it, after a check against the limits."""
+    shapes = []
+    with (
+        reading(path, "GIFTI file"),
+        (gzip.open if path.suffix == ".gz" else open)(path, "rb") as file,
+    ):
+        parser = expat.ParserCreate()
+
+        def start(name: str, about: Mapping[str, str]) -> None:
+            if name == "DataArray":
+                shapes.append(
+                    tuple(int(about[f"Dim{k}"]) for k in range(int(about["Dimensionality"])))
+                )
+                if shapes[-1][0] > 2 * MAX_VERTICES or math.prod(shapes[-1]) > _MOST_VALUES:
+                    raise BadDataError(
+                        f"it claims {shapes[-1]} values; the limit is {MAX_VERTICES:,} vertices"
+                    )
+
+        parser.StartElementHandler = start
+        parser.ParseFile(file)
+    return shapes
 
 
 def gifti_vertex_count(path: Path) -> int:

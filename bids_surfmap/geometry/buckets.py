@@ -13,7 +13,11 @@ def bucket_boxes(low: Array, high: Array, cell_mm: float) -> tuple[Array, Array]
     origin = low.min(axis=0)
     cell_mm = max(cell_mm, float((high.max(axis=0) - origin).max()) / _MOST_CELLS_PER_SIDE)
     first, last = (((corner - origin) / cell_mm).astype(np.int64) for corner in (low, high))
-    shape = last.max(axis=0) + 1
+    return fill_buckets(first, last, last.max(axis=0) + 1)
+
+
+def fill_buckets(first: Array, last: Array, shape: Array) -> tuple[Array, Array]:
+    """The same, for boxes that span the cells `first` to `last`, (boxes, 3), of a given grid."""
     starts = np.zeros(shape.prod() + 1, np.int64)
     items = np.empty((last - first + 1).prod(axis=1).sum(), np.int32)
     _fill(first, last, shape, starts, items)

@@ -11,6 +11,9 @@ from bids_surfmap.arrays import Array, Sparse
 from bids_surfmap.compiled import compiled
 from bids_surfmap.errors import BadDataError
 
+# Far above the 200,000 or so of a large hemisphere.
+MAX_VERTICES = 20_000_000
+
 
 @dataclass(frozen=True, eq=False)
 class Mesh:

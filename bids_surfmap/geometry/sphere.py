@@ -5,12 +5,14 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from bids_surfmap.arrays import Array, Sparse
+from bids_surfmap.compiled import compiled
 from bids_surfmap.errors import BadDataError
+from bids_surfmap.geometry.buckets import fill_buckets
 from bids_surfmap.geometry.icosahedron import SPHERE_RADIUS_MM
 from bids_surfmap.geometry.mesh import Mesh, lengths, side_lengths, triangle_areas, unit
 from bids_surfmap.threads import chunks
 
-_MOST_STRAYS = 100
+_MOST_CELLS_PER_SIDE = 128
 _ROUNDNESS_TOLERANCE = 0.05
 _SAMPLES_PER_NODE_SPACING = 2.5
 
@@ -29,24 +31,30 @@ def centered_sphere(mesh: Mesh) -> Mesh:
 
 def interpolation_matrix(source: Mesh, target: Mesh) -> Sparse:
     """(target nodes, source vertices): barycentric weights where each node's ray meets `source`."""
-    corners = unit(source.points)[source.triangles]
-    tree = KDTree(corners.mean(axis=1), balanced_tree=False)
-    rays = unit(target.points)
-    found = np.zeros(len(rays), np.intp)
-    weights = np.zeros((len(rays), 3))
-    pending = np.arange(len(rays))
-    # The nearest center is usually the right triangle; slivers need a wider search.
-    for n_candidates in (2, 8, 64, 1024, len(corners)):
-        if n_candidates > 1024 and len(pending) > _MOST_STRAYS:
-            break
-        ranks = np.arange(1, min(n_candidates, len(corners)) + 1)
-        for part in chunks(len(pending), 200_000 // n_candidates):
-            nodes = pending[part]
-            candidates = tree.query(rays[nodes], ranks)[1]
-            found[nodes], weights[nodes] = _best_triangle(corners, candidates, rays[nodes])
-        pending = pending[weights[pending].min(axis=1) < -1e-6]
-    if len(pending):
-        raise BadDataError(f"the sphere has holes: {len(pending)} nodes meet no triangle")
+    points, rays = unit(source.points), unit(target.points)
+    a, b, c = (points.take(corner, axis=0) for corner in source.triangles.T)
+    # A triangle's patch of the sphere bulges out of its box by less than this.
+    bulge = (lengths(b - a) ** 2 + lengths(c - a) ** 2)[:, None] / 2 + 1e-6
+    low, high = np.minimum(np.minimum(a, b), c) - bulge, np.maximum(np.maximum(a, b), c) + bulge
+    side = int(np.clip(np.sqrt(len(a)) / 4, 1, _MOST_CELLS_PER_SIDE))
+
+    def cells(places: Array) -> Array:
+        return np.asarray(((places + 1) * (side / 2)).astype(np.int64).clip(0, side - 1))
+
+    starts, items = fill_buckets(cells(low), cells(high), np.full(3, side))
+    found, weights = np.zeros(len(rays), np.intp), np.full((len(rays), 3), -np.inf)
+    _locate(
+        points,
+        source.triangles,
+        starts,
+        items,
+        cells(rays) @ (side * side, side, 1),
+        rays,
+        found,
+        weights,
+    )
+    if strays := int((weights.min(axis=1) < -1e-6).sum()):
+        raise BadDataError(f"the sphere has holes: {strays} nodes meet no triangle")
     weights = np.maximum(weights, 0)
     weights /= weights.sum(axis=1, keepdims=True)
     return sparse.csr_array(
@@ -55,16 +63,34 @@ def interpolation_matrix(source: Mesh, target: Mesh) -> Sparse:
     )
 
 
-def _best_triangle(corners: Array, candidates: Array, rays: Array) -> tuple[Array, Array]:
-    a, b, c = np.moveaxis(corners[candidates], 2, 0)
-    volumes = np.stack(
-        [np.einsum("nkd,nd->nk", np.cross(p, q), rays) for p, q in ((b, c), (c, a), (a, b))], -1
+@compiled
+def _locate(
+    points: Array, triangles: Array, starts: Array, items: Array, cells: Array, rays: Array,
+    found: Array, weights: Array,
+) -> None:  # fmt: skip
+    """For each ray, the triangle of its cell that it lies deepest in."""
+    for n in range(len(rays)):
+        x, y, z, deepest = rays[n, 0], rays[n, 1], rays[n, 2], -np.inf
+        for item in range(starts[cells[n]], starts[cells[n] + 1]):
+            t = items[item]
+            a, b, c = triangles[t, 0], triangles[t, 1], triangles[t, 2]
+            u, v = _volume(points, b, c, x, y, z), _volume(points, c, a, x, y, z)
+            w = _volume(points, a, b, x, y, z)
+            total, facing = u + v + w, 0.0
+            for k in range(3):
+                facing += (points[a, k] + points[b, k] + points[c, k]) * rays[n, k]
+            if abs(total) > 1e-18 and facing > 0 and min(u / total, v / total, w / total) > deepest:
+                deepest, found[n] = min(u / total, v / total, w / total), t
+                weights[n, 0], weights[n, 1], weights[n, 2] = u / total, v / total, w / total
+
+
+@compiled
+def _volume(points: Array, a: int, b: int, x: float, y: float, z: float) -> float:
+    return float(
+        x * (points[a, 1] * points[b, 2] - points[a, 2] * points[b, 1])
+        + y * (points[a, 2] * points[b, 0] - points[a, 0] * points[b, 2])
+        + z * (points[a, 0] * points[b, 1] - points[a, 1] * points[b, 0])
     )
-    total = volumes.sum(axis=-1, keepdims=True)
-    usable = (np.abs(total) > 1e-18) & (np.einsum("nkd,nd->nk", a + b + c, rays) > 0)[..., None]
-    weights = np.divide(volumes, total, out=np.full_like(volumes, -np.inf), where=usable)
-    rows, best = np.arange(len(rays)), weights.min(axis=-1).argmax(axis=1)
-    return candidates[rows, best], weights[rows, best]
 
 
 def share_matrix(source: Mesh, target: Mesh) -> Sparse:

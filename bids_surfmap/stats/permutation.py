@@ -110,10 +110,13 @@ def group_test(
             [highest, *(largest_statistics(sheet, maps, threshold).T if sheet else [])]
         )
 
-    parts, found = chunks(len(arrangements), _ARRANGEMENTS_AT_ONCE), []
+    # The second half of all sign flips mirrors the first, which changes no size.
+    mirrored = flips and (tail == "two" or n_rows > 1) and len(arrangements) == 1 << len(effects)
+    n_distinct = len(arrangements) // (1 + mirrored)
+    parts, found = chunks(n_distinct, _ARRANGEMENTS_AT_ONCE), []
     for some in chunks(len(parts), 4 * n_threads):
         found += map_threads(maxima, parts[some], n_threads)
-        report_progress("permutations", parts[some][-1].stop, len(arrangements))
+        report_progress("permutations", parts[some][-1].stop, n_distinct)
 
     seen = z_maps(slice(0, 1))[0]
     observed, clusters = {"maxT": np.abs(seen)}, np.full(len(n), -1)
@@ -121,7 +124,7 @@ def group_test(
         sweep = sweep_map(sheet, seen, threshold)
         observed |= {"tfce": sweep.tfce, "clusterExtent": sweep.extent, "clusterMass": sweep.mass}
         clusters = sweep.cluster
-    null = dict(zip(observed, np.concatenate(found).T, strict=True))
+    null = dict(zip(observed, np.concatenate(found * (1 + mirrored)).T, strict=True))
     p = {"uncorrected": z_to_p(z, tail)}
     p["fdr"] = fdr_adjusted(p["uncorrected"])
     for name, values in observed.items():

@@ -108,6 +108,7 @@ class Cortex:
             sphere=self.sphere_made_from,
             mesh=inputs.mesh.name,
         )
+        self._curvatures: dict[str, Array] = {}
         self._inflations: dict[str, tuple[Mesh, Array]] = {}
         self.projection = {
             "Projection": settings.projection,
@@ -116,6 +117,8 @@ class Cortex:
             ),
             "ExcludeNoisyVoxels": settings.exclude_noisy_voxels,
         }
+        if any(placed.run.on_surface for placed in inputs.runs):
+            self.projection = {"Projection": "none"}
         self._last_weights: tuple[object, Grid, dict[str, Weights]] | None = None
 
     @property
@@ -218,11 +221,11 @@ class Cortex:
         return self._inflations[hemi]
 
     def curvature(self, hemi: str) -> Array:
-        return (
-            mean_curvature(self.given[hemi].white)
-            if self.files.surfaces
-            else load_template(hemi).curvature
-        )
+        if self.files.source == "template":
+            return load_template(hemi).curvature
+        if hemi not in self._curvatures:
+            self._curvatures[hemi] = mean_curvature(self.given[hemi].white)
+        return self._curvatures[hemi]
 
     def folding(self, hemi: str, sphere: Mesh) -> Folding:
         return Folding(

@@ -20,6 +20,7 @@ from bids_surfmap.dataset.surfaces import anatomy_paths, tissue_source
 from bids_surfmap.dataset.timing import Timing, read_timing
 from bids_surfmap.errors import BadDataError, MissingInputError, UsageError
 from bids_surfmap.formats.files import reading, require_content
+from bids_surfmap.formats.surface_series import open_surface_series
 from bids_surfmap.formats.volumes import ImageFile, open_image
 from bids_surfmap.geometry.grid import same_grid
 from bids_surfmap.stats.ar1 import MIN_DOF
@@ -165,7 +166,9 @@ def _check_waves(runs: Sequence[RunPlan], period_s: float) -> None:
 def _plan_run(placed: Placed, stats_model: StatsModel | None, settings: Settings) -> RunPlan:
     run = placed.run
     with collect_notes() as notes:
-        image = open_image(run.path)
+        if run.on_surface:
+            _refuse_what_needs_voxels(run, settings)
+        image = open_surface_series(run.on_surface) if run.on_surface else open_image(run.path)
         if run.mask and not same_grid(open_image(run.mask).grid, image.grid):
             raise BadDataError(
                 f"{run.mask} is not on the voxel grid of {run.path.name}. Replace it with the "
@@ -201,6 +204,19 @@ def _plan_run(placed: Placed, stats_model: StatsModel | None, settings: Settings
         ):
             _explain_no_events(run, settings)
     return RunPlan(placed, image, timing, _plan_model(run, timing, stats_model, settings), notes)
+
+
+def _refuse_what_needs_voxels(run: Run, settings: Settings) -> None:
+    options = {
+        "--projection": settings.projection != "ribbon",
+        "--align rigid": settings.align == "rigid",
+        "--exclude-noisy-voxels": settings.exclude_noisy_voxels,
+        "--regions": settings.regions,
+        "--stimulus-period": settings.stimulus_period,
+        "a depth option": settings.resolves_depth,
+    }
+    for option in filter(options.get, options):
+        raise UsageError(f"{run.path} is on a surface, and {option} needs volumes. Leave it out.")
 
 
 def _explain_no_events(run: Run, settings: Settings) -> None:
@@ -260,6 +276,11 @@ def _design_from_options(
     if not events.conditions:
         log.warning("%s lists no events, so no model is fitted to this run.", run.events)
         return None
+    if (count := len(set(events.conditions))) > 2 * len(timing.times_s):
+        raise BadDataError(
+            f"{run.events} has {count:,} conditions, and the run's {len(timing.times_s)} volumes "
+            "are too few for them. Check that trial_type names conditions, and not trials."
+        )
     confounds = read_confounds(run, len(timing.times_s), settings.confounds, settings.scrub_fd)
     with reading(run.events, "table of events"):
         design = build_design(

@@ -5,16 +5,18 @@ from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
+from scipy import sparse
 
 from bids_surfmap.arrays import Array
 from bids_surfmap.dataset.names import Entities, depth_entities
 from bids_surfmap.dataset.steps import Staging, fingerprint
 from bids_surfmap.errors import BadDataError
 from bids_surfmap.formats.gifti import read_map, write_map
+from bids_surfmap.formats.surface_series import SurfaceSeries
 from bids_surfmap.formats.volumes import read_volume
 from bids_surfmap.geometry.grid import corner_points
 from bids_surfmap.projection.methods import with_defaults
-from bids_surfmap.projection.operator import Operator
+from bids_surfmap.projection.operator import Operator, Weights
 from bids_surfmap.report.scales import named_scale
 from bids_surfmap.report.slices import outline_figure
 from bids_surfmap.workflows.cortex import Cortex
@@ -45,7 +47,11 @@ class Reading:
         self._depth, details = depth, {**depth_entities(depth), **details}
         self._cortex = cortex
         self._plan = plan
-        self.sources = [plan.run.path, plan.run.mask, *plan.placed.route.paths]
+        self.sources = [
+            *(plan.run.on_surface or [plan.run.path]),
+            plan.run.mask,
+            *plan.placed.route.paths,
+        ]
         # Our own move of the surfaces, after the dataset's transforms.
         self.alignment = np.eye(4)
         self.made_from = fingerprint(
@@ -60,11 +66,27 @@ class Reading:
             for hemi in self._cortex.hemis
         }
 
+    def _weights(self) -> Mapping[str, Weights]:
+        cortex, image = self._cortex, self._plan.image
+        if not isinstance(image, SurfaceSeries):
+            return cortex.weights(self._plan.placed, image.grid, self.alignment, self._depth)
+        masks = [cortex.sampling[hemi].output.cortex for hemi in cortex.hemis]
+        if list(map(len, masks)) != list(image.counts):
+            raise BadDataError(
+                f"{image.path} has {image.counts} vertices on its two sides, but the mesh "
+                f"{cortex.inputs.mesh.name} has {list(map(len, masks))}. Give the surfaces that it "
+                "was made with."
+            )
+        same = sparse.csr_array(sparse.diags_array(np.concatenate(masks).astype(np.float32)))
+        parts = same[: len(masks[0])], same[len(masks[0]) :]
+        return {
+            h: Weights(image.grid, part, np.ones(part.shape[0]))
+            for h, part in zip(cortex.hemis, parts, strict=True)
+        }
+
     def voxels(self) -> Array:
         """The numbers of the voxels that hold gray matter and are inside the run's mask."""
-        weights = self._cortex.weights(
-            self._plan.placed, self._plan.image.grid, self.alignment, self._depth
-        )
+        weights = self._weights()
         voxels = np.unique(np.concatenate([side.used_voxels() for side in weights.values()]))
         if self._plan.run.mask:
             mask, _ = read_volume(self._plan.run.mask)
@@ -76,12 +98,12 @@ class Reading:
     def operators(self, voxels: Array, usable: Array) -> dict[str, Operator]:
         if not usable.any():
             raise self._missed()
-        weights = self._cortex.weights(
-            self._plan.placed, self._plan.image.grid, self.alignment, self._depth
-        )
+        weights = self._weights()
         return self._cortex.each_side(lambda hemi: weights[hemi].operator(voxels, usable))
 
     def _missed(self) -> BadDataError:
+        if self._plan.run.on_surface:
+            return BadDataError(f"{self._plan.run.path} holds only zeros or NaN. Make it again.")
         moved = place(self._plan.placed, self._cortex.native, self.alignment)
         points = np.concatenate([hemisphere.pial.points for hemisphere in moved.values()])
         return BadDataError(
@@ -121,10 +143,19 @@ class Reading:
                 plan.run.path.name,
                 100 * covered,
             )
+        fwhm_mm = cortex.settings.fwhm_mm
+        facts = {
+            "Smoothing": f"{fwhm_mm:g} mm FWHM along the surface" if fwhm_mm else "none",
+            "Coverage": f"{covered:.1%} of the cortical nodes have data",
+        }
+        if plan.run.on_surface:
+            return {
+                "Image": ", ".join(cortex.uris(plan.run.on_surface)),
+                "Projection": "none; it was on the surface already",
+            } | facts
         grid, route = plan.image.grid, plan.placed.route
         steps = [step.path.name for step in (*route.transforms, route.distortion) if step]
         moved = f", surfaces moved by {' and '.join(steps)}" if steps else ""
-        fwhm_mm = cortex.settings.fwhm_mm
         return {
             "Image": cortex.uris([plan.run.path])[0],
             "Space": plan.run.space + moved,
@@ -133,9 +164,7 @@ class Reading:
             ),
             "Mask": plan.run.mask.name if plan.run.mask else "none; zeros and NaN are left out",
             "Projection": f"{self._describe_method()}, onto {cortex.inputs.mesh.name}",
-            "Smoothing": f"{fwhm_mm:g} mm FWHM along the surface" if fwhm_mm else "none",
-            "Coverage": f"{covered:.1%} of the cortical nodes have data",
-        }
+        } | facts
 
     def well_covered(self, operators: Mapping[str, Operator]) -> float:
         sampling = self._cortex.sampling
@@ -169,6 +198,8 @@ class Reading:
             f"{_METHODS[self._cortex.settings.projection]} (method {self._describe_method()}), "
             "leaving out the medial wall and voxels without signal."
         ]
+        if self._plan.run.on_surface:
+            sentences = ["The series had been put on the surface during preprocessing."]
         if self._cortex.settings.exclude_noisy_voxels:
             sentences.append("Voxels of locally high variance were left out too [@glasser].")
         if self._depth:
@@ -190,6 +221,15 @@ class Reading:
         if self._depth:  # The whole tissue's pictures serve every depth.
             return []
         coverage = {hemi: read_map(path) for hemi, path in self._coverage_paths.items()}
+        shown = {hemi: np.where(part > 0, part, np.nan) for hemi, part in coverage.items()}
+        covered = Drawing(
+            f"coverage{suffix}",
+            cortex.brain.draw(shown, named_scale("coverage", 0, 1), "Coverage"),
+            "The part of each node's gray matter that has data. The medial wall never has. "
+            "Dark or hatched patches elsewhere are outside the field of view, or lost signal.",
+        )
+        if self._plan.run.on_surface:
+            return [covered]
         outputs = {hemi: sampling.output for hemi, sampling in cortex.sampling.items()}
         moved = place(self._plan.placed, outputs, self.alignment)
         focus = np.concatenate(
@@ -202,7 +242,6 @@ class Reading:
         if not np.array_equal(self.alignment, np.eye(4)):
             before = place(self._plan.placed, outputs, np.eye(4)).values()
             surfaces["unaligned"] = [side.ribbon[0] for side in before]
-        shown = {hemi: np.where(part > 0, part, np.nan) for hemi, part in coverage.items()}
         return [
             Drawing(
                 f"outlines{suffix}",
@@ -210,12 +249,7 @@ class Reading:
                 f"The surfaces, where they read {what}. Outlines that leave the brain, or miss "
                 "its folds, mean a wrong space or a poor alignment.",
             ),
-            Drawing(
-                f"coverage{suffix}",
-                cortex.brain.draw(shown, named_scale("coverage", 0, 1), "Coverage"),
-                "The part of each node's gray matter that has data. The medial wall never has. "
-                "Dark or hatched patches elsewhere are outside the field of view, or lost signal.",
-            ),
+            covered,
         ]
 
 

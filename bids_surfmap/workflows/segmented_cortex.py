@@ -9,7 +9,6 @@ from bids_surfmap.arrays import Array
 from bids_surfmap.formats.gifti import read_gifti_surface
 from bids_surfmap.geometry.inflation import inflate
 from bids_surfmap.geometry.mesh import Mesh
-from bids_surfmap.geometry.shape import mean_curvature
 from bids_surfmap.report.brains import Brain
 from bids_surfmap.workflows.cortex import Cortex
 
@@ -53,9 +52,6 @@ class SegmentedCortex(Cortex):
                 inflate(side.white) if self._is_whole else (side.white, self.curvature(hemi))
             )
         return self._inflations[hemi]
-
-    def curvature(self, hemi: str) -> Array:
-        return mean_curvature(self.given[hemi].white)
 
     @cached_property
     def brain(self) -> Brain:

@@ -14,6 +14,7 @@ from bids_surfmap.dataset.steps import Staging, fingerprint
 from bids_surfmap.errors import BadDataError
 from bids_surfmap.formats.gifti import write_series
 from bids_surfmap.formats.spool import Spool, open_spool
+from bids_surfmap.formats.surface_series import SurfaceSeries, stream_surface_series
 from bids_surfmap.formats.text import read_json
 from bids_surfmap.formats.volumes import read_volume, stream_volumes, write_volume
 from bids_surfmap.progress import report_progress
@@ -96,7 +97,7 @@ class SeriesStage(Stage):
             n_values = LANES * (len(operators[cortex.hemis[0]].coverage) + spool.n_items)
             room = self.settings.mem_mb * 2**20 // (_BYTES_PER_BLOCK_VALUE * n_values)
             map_threads(write, cortex.hemis, min(self.settings.nprocs, room))
-        if not self._depth:
+        if not self._depth and not self.plan.run.on_surface:
             write_volume(
                 staging.file(self._mean_path), mean.reshape(image.grid.shape, order="F"), image.grid
             )
@@ -120,7 +121,7 @@ class SeriesStage(Stage):
     ) -> dict[str, float | None]:
         cortex, grid, shift_mm = self._cortex, self.plan.image.grid, None
         # The template's folds are not the person's, so their contrast says nothing.
-        if cortex.files.source != "template":
+        if cortex.files.source != "template" and not self.plan.run.on_surface:
             outputs = {hemi: sampling.output for hemi, sampling in cortex.sampling.items()}
             sides = list(place(self.plan.placed, outputs, self._reading.alignment).values())
             shift_mm = best_shift_mm(sides, mean.reshape(grid.shape, order="F"), grid)
@@ -149,7 +150,11 @@ class SeriesStage(Stage):
         """Read the file once. Which voxels count is known only when all of it has been seen."""
         image = self.plan.image
         tally, total = VoxelTally(len(voxels)), np.zeros(image.grid.n_voxels, np.float32)
-        for volume in stream_volumes(image):
+        for volume in (
+            stream_surface_series(image)
+            if isinstance(image, SurfaceSeries)
+            else stream_volumes(image)
+        ):
             values = volume[voxels]
             tally.add(values)
             spool.append(values)

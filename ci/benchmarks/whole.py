@@ -13,7 +13,9 @@ def with_a_model(scratch):
     study = reference_study(scratch)
     events = [(10 + 30 * k, 15, "ab"[k % 2]) for k in range(19)]
     save_table(study.events(RUN), ["onset", "duration", "trial_type"], events)
-    motion = np.random.default_rng(0).normal(0, 0.01, (N_VOLUMES, 6)).cumsum(axis=0) * np.repeat([1, 0.02], 3)
+    motion = np.random.default_rng(0).normal(0, 0.01, (N_VOLUMES, 6)).cumsum(axis=0) * np.repeat(
+        [1, 0.02], 3
+    )
     save_table(study.func(RUN, "desc-confounds_timeseries.tsv"), MOTION, motion)
     return study
 

@@ -8,6 +8,7 @@ from bids_surfmap.anatomy.sampling import standard_sampling
 from bids_surfmap.formats.template import load_template
 from ci.benchmarks.auditory import judge
 from ci.benchmarks.brains import RealBrain
+from tests.manual import undocumented
 from tests.phantoms import centered_grid, centers, distance, moved, rigid
 from tests.studies import load, planted_bold, save_surface, save_table
 
@@ -71,6 +72,7 @@ def test_a_planted_response_from_voxels_to_the_group(study):
         np.mean(means) / np.std(means, ddof=1) * 3**0.5, rel=1e-3
     )
     assert effects.n["R", "T1"] == 0
+    assert undocumented(study.out) == []
 
 
 def test_landmarks_start_the_search_and_wrong_ones_are_refused(study, tmp_path):

@@ -13,6 +13,8 @@ from bids import BIDSLayout
 
 from bids_surfmap.dataset.simulation import PLANTED_MM
 from bids_surfmap.formats.meshes import OutputMesh, template_midthickness
+from tests.browser import opened
+from tests.manual import undocumented
 from tests.phantoms import distance
 from tests.studies import both_sides
 
@@ -96,3 +98,14 @@ def test_reports_stand_alone(demo, page):
     assert text.count("data:image/") >= 6
     assert "Simulated data" in text
     assert not re.search(r'(src|href)="(https?:|/)', text)
+
+
+def test_every_output_is_documented_and_the_report_is_small(demo):
+    assert undocumented(demo / "output") == []
+    assert (demo / "output/sub-01.html").stat().st_size < 10e6
+
+
+def test_the_viewers_first_load_is_small(demo, chromium):
+    with opened(chromium, demo / "output/sub-01_viewer.html") as page:
+        assert float(page.readout()["t"]) > 10
+        assert page.bytes_loaded < 15e6

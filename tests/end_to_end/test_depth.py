@@ -6,6 +6,7 @@ from scipy.stats import spearmanr
 
 from ci.benchmarks.depth import LAYERED, add_colliculus, add_layered, phase_error
 from tests.layers import Shells, voxelized
+from tests.manual import undocumented
 from tests.phantoms import ball
 from tests.studies import both_sides, load, save_image, save_surface, save_table
 
@@ -55,6 +56,7 @@ def test_a_phase_map_on_a_colliculus_is_better_with_depth_averaging(study):
     assert errors[0] < 0.9 * errors[1]
     assert 0.6 < one(study.out, "*_profiles.tsv").centroid_mm[0] < 1.2
     assert not list(study.out.rglob("*normalized_depth*"))
+    assert undocumented(study.out) == []
 
 
 def test_the_real_profile_rises_toward_the_pial_surface(study, real_data):
@@ -119,6 +121,7 @@ def test_each_depth_is_tested_and_the_correction_covers_them_all(study):
     assert profile.ci_high[2.75] == pytest.approx(
         np.mean(own) + 2.5706 * np.std(own, ddof=1) / 6**0.5
     )
+    assert undocumented(study.out) == []
     assert profile.p_maxT[2.75] < 0.05 < profile.p_maxT[0]
 
 
