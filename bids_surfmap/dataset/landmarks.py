@@ -16,6 +16,8 @@ _SIDES = {"l": "L", "lh": "L", "left": "L", "r": "R", "rh": "R", "right": "R"}
 def read_landmarks(path: Path, anatomy: Entities) -> dict[str, Array]:
     """For each hemisphere of this anatomy that has them, the gyrus's two ends as (2, 3) T1w mm."""
     table = read_table(path, known_columns=("participant_id", "hemi", "landmark"))
+    if not table.rows:
+        raise BadDataError(f"{path} has no rows. Add the points, or leave out --landmarks.")
     points = np.column_stack([table.numbers(axis) for axis in "xyz"])
     sessions = table.texts("session_id") if table.has("session_id") else [None] * len(points)
     columns = (table.texts(name) for name in ("participant_id", "hemi", "landmark"))

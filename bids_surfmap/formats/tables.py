@@ -24,7 +24,8 @@ _MISSING = frozenset({"", "n/a", "na", "nan", "#n/a"})
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _COMMA_NUMBER = re.compile(r"[-+]?\d*,\d+([eE][-+]?\d+)?", re.ASCII)
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}", re.ASCII)
-_NUMBER_LIKE = re.compile(r"[-+\u2212]?[\d.,]+([eE][-+]?\d+)?")
+_NUMBER_LIKE = re.compile(r"[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
+_MOST_CODES = 2
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060"))
 
 
@@ -50,9 +51,10 @@ class Table:
         return np.array([self._number(cell, column, line) for cell, line in cells], float)
 
     def looks_numeric(self, column: str) -> bool:
-        """Whether most of the values that are there are numbers, well formed or not."""
-        cells = [cell for cell in self._cells(column) if cell.lower() not in _MISSING]
-        return 2 * sum(bool(_NUMBER_LIKE.fullmatch(cell)) for cell in cells) > len(cells)
+        """Whether it holds numbers, well formed or not: mostly, or too many to be codes."""
+        cells = [_plain(cell) for cell in self._cells(column) if cell.lower() not in _MISSING]
+        numbers = [cell for cell in cells if _NUMBER_LIKE.fullmatch(cell)]
+        return 2 * len(numbers) > len(cells) or len(set(numbers)) > _MOST_CODES
 
     def _cells(self, column: str) -> list[str]:
         positions = self._positions.get(_key(column), [])
@@ -75,7 +77,7 @@ class Table:
         return positions
 
     def _number(self, cell: str, column: str, line: int) -> float:
-        text = unicodedata.normalize("NFKC", cell).replace("\u2212", "-")
+        text = _plain(cell)
         if text.lower() in _MISSING:
             return float("nan")
         where = f"{self.path}, line {line}, column '{column}'"
@@ -160,6 +162,10 @@ def _tidy(row: list[str]) -> list[str]:
         else unicodedata.normalize("NFC", cell.translate(_INVISIBLE).replace("\xa0", " ").strip())
         for cell in row
     ]
+
+
+def _plain(number: str) -> str:
+    return unicodedata.normalize("NFKC", number).replace("\u2212", "-")
 
 
 def _is_comment(row: list[str], n_columns: int) -> bool:

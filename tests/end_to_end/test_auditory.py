@@ -81,6 +81,7 @@ def test_landmarks_start_the_search_and_wrong_ones_are_refused(study, tmp_path):
     options = ["--regions", "auditory", "--landmarks", tmp_path / "ends.tsv"]
     medial, lateral = (-36, -27, 12), (-57, -9, 2)
     for points, fragment in (
+        ([], "has no rows"),
         ([medial], "only the medial landmark"),
         ([lateral, medial], "Swap them"),
         ([(90, 90, 90), (120, 90, 90)], "mm from its cortex"),

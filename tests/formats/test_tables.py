@@ -88,3 +88,17 @@ def test_broken_json_is_named(tmp_path, text):
     (tmp_path / "a.json").write_text(text)
     with pytest.raises(SurfmapError, match=r"a\.json"):
         read_json(tmp_path / "a.json")
+
+
+@pytest.mark.parametrize(
+    ("cells", "numeric"),
+    [
+        ("\uff12\uff10 \uff13\uff11 n/a", True),
+        ("20 31 25 unknown ? unknown", True),
+        ("0 0 low high", False),
+        ("a . . b .", False),
+    ],
+)
+def test_a_few_words_do_not_make_a_factor_of_numbers(tmp_path, cells, numeric):
+    table = table_of(tmp_path, tsv_text(["onset", "age"], enumerate(cells.split())))
+    assert table.looks_numeric("age") == numeric
