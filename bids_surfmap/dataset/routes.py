@@ -7,10 +7,15 @@ from pathlib import Path
 from bids_surfmap.dataset.anatomy import AnatomyFiles
 from bids_surfmap.dataset.index import Dataset
 from bids_surfmap.dataset.names import BidsFile, natural_order
-from bids_surfmap.dataset.runs import BOLD_SPACE, Run, find_transform, only_one
+from bids_surfmap.dataset.runs import (
+    BOLD_NAMES,
+    BOLD_SPACE,
+    SHARED_SPACES,
+    Run,
+    find_transform,
+    only_one,
+)
 from bids_surfmap.formats.transforms import FIELD_EXTENSIONS, TransformFile
-
-_BOLD_NAMES = (BOLD_SPACE, "scanner", "bold")
 
 
 @dataclass(frozen=True)
@@ -36,21 +41,30 @@ def given_route(run: Run, anatomy: AnatomyFiles) -> Route | None:
     if run.space == "T1w":
         return Route()
     if run.space != BOLD_SPACE:
-        transform = anatomy.to_spaces.get(run.space)
+        own = find_transform(run.transforms, [run.space], "T1w")
+        transform = own if run.space in SHARED_SPACES else anatomy.to_spaces.get(run.space)
         return Route((transform,)) if transform else None
     # Beside a matrix, a field is the distortion; alone, it is the whole way.
     matrices = [file for file in run.transforms if file.extension not in FIELD_EXTENSIONS]
-    if transform := find_transform(matrices, _BOLD_NAMES, "T1w") or find_transform(
-        run.transforms, _BOLD_NAMES, "T1w"
+    if transform := find_transform(matrices, BOLD_NAMES, "T1w") or find_transform(
+        run.transforms, BOLD_NAMES, "T1w"
     ):
         steps = [replace(transform, start=anatomy.t1w, end=run.path)]
-    elif transform := find_transform(run.transforms, _BOLD_NAMES, "fsnative"):
+    elif transform := find_transform(run.transforms, BOLD_NAMES, "fsnative"):
         steps = [replace(transform, start=anatomy.freesurfer_image, end=run.path)]
         if to_t1w := anatomy.fsnative_to_t1w:
             steps.insert(0, replace(to_t1w, inverted=not to_t1w.inverted))
-    else:
+    elif not (steps := _by_shared_space(run)):
         return None
     return Route(tuple(steps), _distortion(run.transforms, [step.path for step in steps]))
+
+
+def _by_shared_space(run: Run) -> list[TransformFile]:
+    for space in SHARED_SPACES:
+        first = find_transform(run.transforms, [space], "T1w")
+        if first and (second := find_transform(run.transforms, BOLD_NAMES, space)):
+            return [first, second]
+    return []
 
 
 def route_by_alignment(run: Run, datasets: Sequence[Dataset]) -> Route:
@@ -62,7 +76,7 @@ def _distortion(files: Iterable[BidsFile], used: Collection[Path]) -> TransformF
         file
         for file in files
         if file.extension in FIELD_EXTENSIONS and file.path not in used
-        if file.entities.get("from") in (*_BOLD_NAMES, "orig")
+        if file.entities.get("from") in (*BOLD_NAMES, "orig")
         and file.entities.get("mode", "image") == "image"
     ]
     path = only_one(fields, "the run's distortion field")

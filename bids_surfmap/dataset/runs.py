@@ -20,6 +20,10 @@ from bids_surfmap.formats.transforms import FIELD_EXTENSIONS, LINEAR_EXTENSIONS,
 
 # The space of an image with no `space` entity: the run's own.
 BOLD_SPACE = "boldref"
+# What pipelines and their releases call that space.
+BOLD_NAMES = (BOLD_SPACE, "run", "scanner", "bold")
+# fMRIPrep may register runs to a mean of several, and only that to the T1w.
+SHARED_SPACES = ("session", "subject")
 
 # These tell apart versions of one run.
 _VERSION_KEYS = ("space", "cohort", "res", "den", "hemi", "desc", "echo", "contrast", "stat")
@@ -196,7 +200,7 @@ def _space_of(file: BidsFile) -> str:
     space = file.entities.get("space", BOLD_SPACE)
     if "cohort" in file.entities:
         return f"{space}+{file.entities['cohort']}"
-    return "T1w" if space == "anat" else space
+    return "T1w" if space == "anat" else BOLD_SPACE if space in (*BOLD_NAMES, "orig") else space
 
 
 def _finest(files: Sequence[BidsFile]) -> BidsFile:
@@ -229,6 +233,11 @@ def _describe(file: BidsFile, dataset: Dataset, raw: Dataset) -> Run:
         if comparable(without(_identity(other), "part")) == own
         if other.entities.get("echo") in (None, file.entities.get("echo"))
     ]
+    shared = [
+        other
+        for other in dataset.of_subject(file.entities["sub"], "func")
+        if other.entities.get("from") in SHARED_SPACES and comparable(_identity(other)) < own
+    ]
     on_grid = comparable(without(file.entities, "contrast", "stat", "part") | {"desc": "brain"})
     masks = [
         other
@@ -252,7 +261,7 @@ def _describe(file: BidsFile, dataset: Dataset, raw: Dataset) -> Run:
         space=_space_of(file),
         contrast=file.entities.get("contrast") if file.suffix == "statmap" else None,
         mask=only_one(masks, "the run's mask"),
-        transforms=tuple(other for other in companions if other.suffix == "xfm"),
+        transforms=tuple(other for other in companions + shared if other.suffix == "xfm"),
         sidecars=tuple(
             sidecar.path
             for holder in datasets

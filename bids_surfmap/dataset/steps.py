@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from bids_surfmap.dataset.names import sidecar_path
+from bids_surfmap.dataset.sidecars import completed
 from bids_surfmap.errors import SurfmapError
 from bids_surfmap.formats.files import digest, partial_path, write_text
 from bids_surfmap.formats.text import json_text, read_json
@@ -35,7 +36,7 @@ class Staging:
     def file(self, path: Path, sidecar: Mapping[str, Any] | None = None) -> Path:
         """Where to write the file that will be `path`."""
         if sidecar is not None:
-            self.file(sidecar_path(path)).write_text(json_text(dict(sidecar)), encoding="utf-8")
+            self.file(sidecar_path(path)).write_text(json_text(completed(sidecar, path)), "utf-8")
         if path not in self.partials:
             self.partials[path] = partial_path(path)
         return self.partials[path]

@@ -1,5 +1,6 @@
 """Load an anatomy's files as one checked hemisphere in T1w space."""
 
+import logging
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -14,6 +15,7 @@ from bids_surfmap.dataset.anatomy import AnatomyFiles, SurfaceFiles
 from bids_surfmap.errors import BadDataError
 from bids_surfmap.formats.files import reading
 from bids_surfmap.formats.freesurfer import conformed_volume, read_label_vertices
+from bids_surfmap.formats.gifti import freesurfer_offset_mm
 from bids_surfmap.formats.surfaces import read_sphere, read_surface, read_vertex_mask
 from bids_surfmap.formats.template import load_template
 from bids_surfmap.formats.transforms import map_points
@@ -21,6 +23,8 @@ from bids_surfmap.formats.volumes import read_volume
 from bids_surfmap.geometry.grid import Grid
 from bids_surfmap.geometry.mesh import Mesh, lengths, same_triangles
 from bids_surfmap.geometry.sphere import interpolation_matrix
+
+log = logging.getLogger(__name__)
 
 
 def anatomy_paths(files: AnatomyFiles) -> list[Path]:
@@ -61,6 +65,14 @@ def load_hemisphere(files: AnatomyFiles, hemi: str) -> Hemisphere:
         cortex = cortex_from_thickness(white, lengths(pial.points - white.points), grow_rings=2)
     if not cortex.any():
         raise BadDataError(f"{surfaces.cortex or surfaces.white} leaves no cortex. Replace it.")
+
+    if not _is_freesurfer(surfaces) and (offset := freesurfer_offset_mm(surfaces.white)) > 0.5:
+        log.warning(
+            "%s is taken as scanner RAS, but its header suggests FreeSurfer's frame, %.0f mm away. "
+            "If the outlines in the report are off, remove the GIFTI surfaces and give "
+            "--fs-subjects-dir.",
+            surfaces.white, offset,
+        )  # fmt: skip
 
     hemisphere = Hemisphere(white, pial, cortex)
     if _is_freesurfer(surfaces) and files.fsnative_to_t1w:

@@ -86,6 +86,20 @@ def gifti_vertex_count(path: Path) -> int:
         raise BadDataError("it holds no points")
 
 
+def freesurfer_offset_mm(path: Path) -> float:
+    """How far from scanner RAS a surface lies if `mris_convert` left it in FreeSurfer's frame."""
+    center = []
+    with reading(path, "GIFTI surface"), path.open("rb") as file:
+        for _, element in ElementTree.iterparse(file):
+            if element.tag == "MD" and element.findtext("Name", "").startswith("VolGeomC_"):
+                center.append(float(element.findtext("Value") or 0))
+            elif element.tag == "DataSpace" and "_ANAT" in (element.text or ""):
+                return 0.0
+            elif element.tag == "Data":
+                break
+    return math.hypot(*center)
+
+
 def read_map(path: Path) -> Array:
     """(vertices,) from a file with one map."""
     with reading(path, "GIFTI map"):

@@ -111,6 +111,26 @@ def test_bold_in_its_own_space(study):
     study.assert_planted()
 
 
+@pytest.mark.parametrize("space", ["run", "session"])
+def test_bold_that_reaches_the_t1w_through_its_sessions_reference(study, space):
+    half = np.eye(4)[[1, 2, 0, 3]]
+    save_itk(study.func("sub-01", "from-session_to-T1w_mode-image_desc-coreg_xfm.txt"), half)
+    to_run = study.func("sub-01_task-x", "from-run_to-session_mode-image_desc-coreg_xfm.txt")
+    save_itk(to_run, TURN @ half.T)
+    affine = (TURN if space == "run" else half) @ GRID.affine
+    study.add_surfaces().add_run(space=space, affine=affine)
+    study.succeed("participant", "--align", "none")
+    study.assert_planted()
+
+
+def test_a_surface_left_in_freesurfers_frame_is_warned_of(study):
+    assert "FreeSurfer's frame" not in study.add_surfaces().add_run().succeed().messages
+    white = nb.load(path := study.anat("sub-01", "hemi-L_white.surf.gii"))
+    white.darrays[0].meta.update(VolGeomC_R="3.0", VolGeomC_A="-4.0", VolGeomC_S="0")
+    nb.save(white, path)
+    assert "FreeSurfer's frame, 5 mm away" in study.succeed().messages
+
+
 def test_t1w_space_is_preferred(study):
     study.add_surfaces().add_run(
         space="MNI152NLin6Asym", bold=planted_bold(spots={})

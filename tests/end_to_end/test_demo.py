@@ -89,7 +89,11 @@ def test_every_data_file_has_a_sidecar(demo):
     paths = [*demo.glob("output/**/*.gii"), *demo.glob("output/**/*.tsv")]
     assert len(paths) > 100
     for path in paths:
-        assert json.loads(path.with_name(path.name.split(".")[0] + ".json").read_text())["Sources"]
+        sidecar = json.loads(path.with_name(path.name.split(".")[0] + ".json").read_text())
+        assert sidecar["Sources"]
+        if path.suffix == ".gii":
+            assert ("36,002" in sidecar.get("Density", "")) == ("_den-" in path.name)
+            assert ("SpatialReference" in sidecar) == ("space-fsaverage" not in path.name)
 
 
 @pytest.mark.parametrize("page", ["sub-01.html", "group.html"])
