@@ -183,7 +183,7 @@ class GroupStage(Stage):
             "Maps": [path.relative_to(settings.output_dir).as_posix() for path in self._maps],
             "MapsFingerprint": fingerprint(files=self._maps),
             "Listings": [peak_listing(rows, self._stat, settings.cluster_p)],
-            "Peaks": [[row["hemi"], row["depth"], row["peak_node"]] for row in rows[:100]],
+            "Peaks": [[row["hemi"], row["layer"], row["peak_node"]] for row in rows[:100]],
             "NullMaxZ": np.round(result.null["maxT"][:20_000], 4).tolist(),
         }
         means = effects if effects.ndim == 2 else effects.mean(axis=1)
@@ -211,7 +211,7 @@ class GroupStage(Stage):
         sheets = self._test.sample.sheets
         peaks = {
             f"cluster_{r['cluster']}": r["peak_node"]
-            + sheets.index((r["hemi"], r["depth"] or 0)) * len(result.n) // len(sheets)
+            + sheets.index((r["hemi"], r["layer"] or 0)) * len(result.n) // len(sheets)
             for r in rows
         }
         means = {

@@ -14,7 +14,8 @@ from bids_surfmap.stats.permutation import GroupResult
 COLUMNS = {
     "cluster": "Rank, by the size of the peak's z.",
     "hemi": "Hemisphere, L or R.",
-    "depth": "The depth's number, in a test by depth.",
+    # Not `depth`: pybids cannot index a sidecar that has an unused entity's name as a field.
+    "layer": "The depth's number, in a test by depth.",
     "area_mm2": "Area on the template's midthickness.",
     "n_nodes": "Number of nodes.",
     "peak_node": "Index of the peak, from 0.",
@@ -68,7 +69,7 @@ def peak_rows(
         row = {
             "cluster": rank,
             "hemi": HEMISPHERES[side],
-            "depth": depth + 1 if len(surfaces) > len(HEMISPHERES) else None,
+            "layer": depth + 1 if len(surfaces) > len(HEMISPHERES) else None,
             "area_mm2": round(float(areas[result.clusters[peak]]), 1),
             "n_nodes": int(size),
             "peak_node": node,
@@ -115,7 +116,7 @@ def peak_listing(rows: Sequence[Mapping[str, Any]], stat: str, cluster_p: float)
     ]
     cells = [
         [
-            str(row["cluster"]), row["hemi"] + f", depth {row['depth']}" * bool(row["depth"]),
+            str(row["cluster"]), row["hemi"] + f", depth {row['layer']}" * bool(row["layer"]),
             f"{row['area_mm2']:.0f}",
             ", ".join(str(round(row[axis])) for axis in "xyz"), row["region"] or "",
             f"{row[f'peak_{stat}']:.2f}", str(row["n"]),

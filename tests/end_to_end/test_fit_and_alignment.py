@@ -112,7 +112,7 @@ def test_an_image_that_cannot_guide_the_fit(study):
     assert "midpoint is kept" in study.succeed().messages
     assert abs(fit_error(study)) < 1e-4
     study.add_run(space="MNI152Lin")
-    study.run("participant", "--anatomy", "template", "--fit", "active").refused(64, "not fitted")
+    study.run("participant", "--anatomy", "template", "--fit", "active").refused(64, "needs the subject's surfaces")
 
 
 def test_a_run_with_no_transform_is_aligned_unasked(study):
