@@ -1,7 +1,7 @@
 """Move the surfaces rigidly onto an image, by its contrast across the gray-white boundary.
 
 That contrast (Greve and Fischl 2009) is sharp only within a millimeter or two of the truth. So
-the surfaces' white and gray matter are first matched to the blurred image as a whole.
+the pattern of the surfaces' white matter is first matched to the blurred image.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,12 +16,17 @@ from bids_surfmap.anatomy.hemisphere import Hemisphere
 from bids_surfmap.arrays import Array
 from bids_surfmap.geometry.grid import Grid, apply_affine, every_nth, grid_around, voxel_centers
 from bids_surfmap.geometry.interpolate import sample_points
-from bids_surfmap.geometry.mesh import lengths, vertex_normals
+from bids_surfmap.geometry.mesh import lengths, unit, vertex_normals
 from bids_surfmap.geometry.voxelize import fraction_inside
 
-_BLURS_MM = (5.0, 2.5)
+_BLURS_MM = (3.0, 2.0)
+# What varies more slowly than this many blurs is shading or lost signal, and not tissue.
+_SURROUND = 3
+_N_TISSUE_POINTS = 6000
 _MODEL_VOXEL_MM = 3.0
-_SEARCH_MM = np.arange(-30.0, 31, 10)
+_SEARCH_MM = np.arange(-30.0, 31, 6)
+_N_STARTS = 3
+_SLAB_REACH_MM = 5.0
 _N_BOUNDARY_POINTS = 30_000
 _WHITE_DEPTH_MM = 1.25
 # A contrast of this many percent counts as a clear boundary.
@@ -31,6 +36,10 @@ _LEVER_MM = 60.0
 _BLOCK_MM = 20.0
 # Noise alone, with six parameters tuned to it, reaches about 4.
 _LEAST_EVIDENCE = 8.0
+# Folds also match a little by chance, but about as well some way off.
+_ELSEWHERE_MM, _LEAST_LEAD = 8.0, 2.5
+# A smooth brain keeps much of its contrast some way off, and that is no chance match.
+_MOST_BY_CHANCE = 0.2
 _LEAST_GAIN = 0.01
 _LEAST_POINTS = 200
 
@@ -52,20 +61,23 @@ def align_rigid(hemispheres: Sequence[Hemisphere], image: Array, grid: Grid) -> 
     """Zeros and NaN in `image` are missing. Gray matter may be brighter or darker than white."""
     image = np.nan_to_num(np.ascontiguousarray(image, np.float32), posinf=0, neginf=0)
     boundary = _Boundary(hemispheres, image, grid)
-    matches = [_TissueMatch(hemispheres, image, grid, blur_mm) for blur_mm in _BLURS_MM]
+    tissues = _tissues(hemispheres)
+    every, thinned = every_nth(grid, np.maximum(_BLURS_MM[-1] // grid.voxel_size_mm, 1).astype(int))
+    coarse, fine = (_TissueMatch(*tissues, image[every], thinned, mm) for mm in _BLURS_MM)
 
     def matrix(parameters: Array) -> Array:
         return _rigid(parameters, boundary.center)
 
     shifts = [np.array([0, 0, 0, *shift]) for shift in product(_SEARCH_MM, repeat=3)]
-    farthest = min(shifts, key=lambda parameters: matches[0].cost(matrix(parameters)))
-    rough = [_minimize(matches[0].cost, matrix, start) for start in (np.zeros(6), farthest)]
-    rough = [_minimize(matches[1].cost, matrix, start) for start in rough]
+    shifts.sort(key=lambda parameters: coarse.cost(matrix(parameters)))
+    rough = [_minimize(coarse.cost, matrix, start) for start in (np.zeros(6), *shifts[:_N_STARTS])]
+    distinct = {tuple(parameters.round()): parameters for parameters in rough}.values()
+    rough = [_minimize(fine.cost, matrix, start) for start in distinct]
     best = min([np.zeros(6), *rough], key=lambda parameters: boundary.cost(matrix(parameters)))
     found = matrix(_minimize(boundary.cost, matrix, best))
 
     before, after = boundary.cost(np.eye(4)), boundary.cost(found)
-    has_contrast = boundary.evidence(found) > _LEAST_EVIDENCE
+    has_contrast = boundary.evidence(found) > _LEAST_EVIDENCE and boundary.lead(found) > _LEAST_LEAD
     accepted = has_contrast and before - after > _LEAST_GAIN * (1 - after)
     moved_mm = float(lengths(apply_affine(found, boundary.gray) - boundary.gray).mean())
     return Alignment(
@@ -118,52 +130,64 @@ class _Reader:
         self._image, self._present = np.pad(image, 1), np.pad(present, 1)
         self._least = 0.4 if blur_mm else 0.7
 
-    def __call__(self, points: Array) -> tuple[Array, Array]:
-        present = np.nan_to_num(sample_points(self._present, self._grid, points))
-        values = np.nan_to_num(sample_points(self._image, self._grid, points)) / present.clip(1e-3)
-        return values, ((present - self._least) / (1 - self._least)).clip(0).astype(np.float64)
+    def __call__(self, matrix: Array, points: Array) -> tuple[Array, Array]:
+        """At the points that `matrix` moves."""
+        grid = Grid(self._grid.shape, np.linalg.solve(matrix, self._grid.affine))
+        present = np.fmax(sample_points(self._present, grid, points), 0)
+        values = np.where(present > 0, sample_points(self._image, grid, points), 0)
+        weights = np.maximum((present - self._least) / (1 - self._least), 0).astype(float)
+        return values / np.maximum(present, 1e-3), weights
+
+
+def _tissues(hemispheres: Sequence[Hemisphere]) -> tuple[Array, Array, Grid]:
+    """The part of each voxel that is white matter, and the part that is brain."""
+    points = np.concatenate([side.pial.points for side in hemispheres])
+    grid = grid_around(points, voxel_mm=_MODEL_VOXEL_MM, margin_mm=9)
+    white, brain = (
+        np.sum([fraction_inside(mesh, grid) for mesh in meshes], axis=0)
+        for meshes in ([h.white for h in hemispheres], [h.pial for h in hemispheres])
+    )
+    return white, brain, grid
+
+
+def _local_mean(values: Array, weights: Array, sigmas: Array) -> Array:
+    total, weight = (
+        ndimage.gaussian_filter(a, sigmas, mode="constant", truncate=3)
+        for a in (values * weights, weights)
+    )
+    return np.asarray(total / weight.clip(1e-3))
 
 
 class _TissueMatch:
-    """How much of the blurred image is left unexplained by the blurred tissues."""
+    """One less the correlation of white matter with the image, each against its surround.
+
+    The brain's outline is left out: lost signal and bright fluid move it by a centimeter in an EPI.
+    """
 
     def __init__(
-        self, hemispheres: Sequence[Hemisphere], image: Array, grid: Grid, blur_mm: float
+        self, white: Array, brain: Array, model: Grid, image: Array, grid: Grid, blur_mm: float
     ) -> None:
-        points = np.concatenate([side.pial.points for side in hemispheres])
-        model = grid_around(points, voxel_mm=_MODEL_VOXEL_MM, margin_mm=9)
-        white, brain = (
-            ndimage.gaussian_filter(
-                sum(fraction_inside(mesh, model) for mesh in meshes), blur_mm / _MODEL_VOXEL_MM
-            )
-            for meshes in ([h.white for h in hemispheres], [h.pial for h in hemispheres])
-        )
-        near = np.flatnonzero(brain > 0.3)
-        near = np.random.default_rng(0).permutation(near)[: int(60_000 / blur_mm)]
-        self._points = voxel_centers(model).reshape(-1, 3)[near]
-        where = (self._points - self._points.mean(axis=0)) / _LEVER_MM
-        # Terms up to the second order in position take up the coils' uneven sensitivity.
-        shading = [
-            np.ones(len(near)),
-            *where.T,
-            *(where[:, i] * where[:, j] for i in range(3) for j in range(i + 1)),
-        ]
-        self._n_shading = len(shading)
-        self._terms = np.column_stack([*shading, white.ravel()[near], brain.ravel()[near]])
-        self._read = _Reader(image, grid, blur_mm)
+        blurs_mm = blur_mm, _SURROUND * blur_mm
+        near, far = (_local_mean(white, brain, mm / model.voxel_size_mm) for mm in blurs_mm)
+        inner = np.flatnonzero(ndimage.gaussian_filter(brain, 4 / _MODEL_VOXEL_MM) > 0.8)
+        inner = np.random.default_rng(0).permutation(inner)[:_N_TISSUE_POINTS]
+        inner.sort()  # Neighbors in memory are read faster.
+        self._points = voxel_centers(model).reshape(-1, 3)[inner]
+        self._white = (near - far).ravel()[inner]
+
+        lit = (image > 0.15 * np.percentile(image, 98)).astype(np.float32)
+        near, far = (_local_mean(image, lit, mm / grid.voxel_size_mm) for mm in blurs_mm)
+        percent = 100 * (near - far) / far.clip(1e-20)
+        self._read = _Reader(np.tanh(2 * percent / _CLEAR_CONTRAST) * lit, grid, 0)
 
     def cost(self, matrix: Array) -> float:
-        values, weights = self._read(apply_affine(matrix, self._points))
+        values, weights = self._read(matrix, self._points)
         if weights.sum() < _LEAST_POINTS:
             return 1.0
-        weighted = self._terms.T * weights
-        gram, moments = weighted @ self._terms + 1e-6 * np.eye(len(weighted)), weighted @ values
-        total = float(weights @ values.astype(np.float64) ** 2)
-        shaded, full = (
-            total - moments[:k] @ np.linalg.solve(gram[:k, :k], moments[:k])
-            for k in (self._n_shading, len(gram))
+        a, b = (own - weights @ own / weights.sum() for own in (values, self._white))
+        return float(
+            1 - abs(weights @ (a * b)) / np.sqrt((weights @ a**2) * (weights @ b**2) + 1e-20)
         )
-        return float(full / shaded) if shaded > 1e-9 * total else 1.0
 
 
 class _Boundary:
@@ -176,7 +200,7 @@ class _Boundary:
         )
         self._read = _Reader(image, grid, 0)
         # Points go to where a slab is, with room for it to move.
-        reachable = _Reader(image, grid, _BLURS_MM[0])(on)[1] > 0
+        reachable = _Reader(image, grid, _SLAB_REACH_MM)(np.eye(4), on)[1] > 0
         chosen = np.flatnonzero(
             reachable if reachable.sum() > _LEAST_POINTS else np.ones(len(on), bool)
         )
@@ -189,13 +213,20 @@ class _Boundary:
         ].ravel()
 
     def _scores(self, matrix: Array) -> tuple[Array, Array]:
-        values, weights = (a.reshape(2, -1) for a in self._read(apply_affine(matrix, self._both)))
+        values, weights = (a.reshape(2, -1) for a in self._read(matrix, self._both))
         percent = 200 * (values[0] - values[1]) / (np.abs(values).sum(axis=0) + 1e-12)
         return np.tanh(percent / _CLEAR_CONTRAST), weights.min(axis=0)
 
     def cost(self, matrix: Array) -> float:
         scores, weights = self._scores(matrix)
         return 1 - abs(float(scores @ weights)) / max(float(weights.sum()), _LEAST_POINTS)
+
+    def lead(self, matrix: Array) -> float:
+        """The contrast, as a multiple of the best in any direction some way off."""
+        directions = unit(np.array([d for d in product((-1.0, 0, 1), repeat=3) if any(d)]))
+        shifts = (_rigid(np.r_[0, 0, 0, _ELSEWHERE_MM * d], self.center) for d in directions)
+        rival = max(1 - self.cost(shift @ matrix) for shift in shifts)
+        return (1 - self.cost(matrix)) / min(max(rival, 1e-6), _MOST_BY_CHANCE)
 
     def evidence(self, matrix: Array) -> float:
         """The mean contrast in standard errors, taken over blocks since neighbors share voxels."""

@@ -63,7 +63,7 @@ def align_run(
             placed.run.path.name,
             "it does not improve the cost"
             if first.has_contrast
-            else "it finds no gray-white contrast",
+            else "the gray-white contrast is nowhere clear",
             "the transform"
             if route.transforms
             else "the session's anatomical image"

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from bids_surfmap import Grid
+from bids_surfmap.anatomy.alignment import align_rigid
 from bids_surfmap.formats.transforms import TransformFile, map_points
 from bids_surfmap.geometry.voxelize import fraction_inside
 from ci.benchmarks.brains import normals_of
@@ -112,7 +114,9 @@ def test_an_image_that_cannot_guide_the_fit(study):
     assert "midpoint is kept" in study.succeed().messages
     assert abs(fit_error(study)) < 1e-4
     study.add_run(space="MNI152Lin")
-    study.run("participant", "--anatomy", "template", "--fit", "active").refused(64, "needs the subject's surfaces")
+    study.run("participant", "--anatomy", "template", "--fit", "active").refused(
+        64, "needs the subject's surfaces"
+    )
 
 
 def test_a_run_with_no_transform_is_aligned_unasked(study):
@@ -120,6 +124,18 @@ def test_a_run_with_no_transform_is_aligned_unasked(study):
     study.run("participant", "--align", "none").refused(66, "from-boldref_to-T1w")
     study.succeed(report=True)
     assert alignment_error(study, ERROR) < 0.3
+
+
+def test_lost_signal_and_bright_fluid_do_not_draw_the_surfaces_away():
+    sides, height = [brain(hemi)[0] for hemi in "LR"], centers(FINE)[..., 2]
+    above = ndimage.maximum_filter(tissues()[2], 9) * (sum(tissues()) < 0.5) * (height > 10)
+    epi = ndimage.gaussian_filter(image(900, 1000, 1100) + 1200 * above, 1.3)
+    epi *= 1 / (1 + np.exp(-(height - 5) / 5))
+    found = align_rigid(sides, epi, Grid(FINE.shape, ERROR @ FINE.affine))
+    points = sides[0].white.points
+    assert distance(moved(found.matrix, points), moved(ERROR, points)).mean() < 1
+    # No rigid move turns an image that is back to front into this brain.
+    assert not align_rigid(sides, epi[:, ::-1], FINE).accepted
 
 
 def test_a_slab_starts_from_the_sessions_own_image(study):
