@@ -21,7 +21,7 @@ X_MM = np.arange(-12.0, 71.0)
 Y_MM = np.arange(-45.0, 46.0)
 # The superior temporal gyrus runs this many mm toward medial for each mm toward posterior.
 _SLANTS = np.linspace(0.0, 1.4, 8)
-CREST_TO_FOOT_MM = 5.0
+_CREST_TO_FOOT_MM = 8.0
 _MM_PER_CONVEXITY = 3.0
 
 
@@ -101,9 +101,9 @@ def _crest(height: Callable[[Array], Array], length: float) -> Array:
 
 def _foot(crosswise: Callable[[Array], Array], crest: Array, front: Array, back: Array) -> Array:
     """Concave on its medial side and convex on its lateral, but where Heschl's gyrus joins it."""
-    rest = crest - CREST_TO_FOOT_MM
+    rest = crest - _CREST_TO_FOOT_MM
     free = (np.interp(rest, X_MM, front) > Y_MM) | (np.interp(rest, X_MM, back) < Y_MM)
-    return _chain(rest, 4.0, 3.0, lambda x: free[:, None] * _rise(crosswise, x, 1, reach_mm=3))
+    return _chain(rest, 5.0, 3.0, lambda x: free[:, None] * _rise(crosswise, x, 1, reach_mm=3))
 
 
 def _rise(sample: Callable[[Array], Array], at: Array, sign: int, reach_mm: float = 2) -> Array:

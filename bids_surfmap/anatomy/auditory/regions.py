@@ -5,13 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bids_surfmap.anatomy.auditory.flat_view import FlatView
-from bids_surfmap.anatomy.auditory.outline import (
-    CREST_TO_FOOT_MM,
-    X_MM,
-    Y_MM,
-    Outline,
-    find_outline,
-)
+from bids_surfmap.anatomy.auditory.outline import X_MM, Y_MM, Outline, find_outline
 from bids_surfmap.anatomy.auditory.search import find_gyrus
 from bids_surfmap.arrays import Array
 from bids_surfmap.geometry.mesh import adjacency, label_patches
@@ -30,7 +24,8 @@ _CORNER_MM = 3.0
 # Anterior-posterior coordinates of the lines: T1 runs from -1 to 0, T2 from 0 to 1, and so on.
 _KNOTS = np.array([-2, -1, 0, 0.5, 1, 2])
 _BORDER_PLAY_MM = 1.0
-_LEAST_RISE = 1.8
+# The rise is measured this far up from the foot of the superior temporal gyrus.
+_LEAST_RISE, _SHOULDER_MM = 1.8, 5.0
 _LEAST_GROOVE_MM = 7.0
 _LENGTHS_MM = (18.0, 60.0)
 
@@ -122,7 +117,7 @@ def _rise(view: FlatView, outline: Outline) -> float:
     near, relief = np.abs(Y_MM + 3) < 15, view.relief()
     low, high = (
         relief(outline.origin + np.column_stack([x, Y_MM])[near] @ outline.axes.T).mean()
-        for x in (outline.fissure, outline.foot + CREST_TO_FOOT_MM)
+        for x in (outline.fissure, outline.foot + _SHOULDER_MM)
     )
     return float((high - low) / max(view.depth.std(), 1e-6))
 
