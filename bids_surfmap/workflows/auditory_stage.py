@@ -201,14 +201,18 @@ class AuditoryStage(Stage):
         self, staging: Staging, found: dict[str, AuditoryRegions], about: dict[str, Any]
     ) -> None:
         cortex, grid = self.cortex, self.cortex.mask_grid
-        image = np.zeros(grid.shape, np.int16)
-        for offset, (hemi, own) in zip((0, len(REGIONS)), found.items(), strict=True):
-            patch = [
-                Mesh(surface.points[own.view.vertices], own.view.mesh.triangles)
+
+        def mask(hemi: str) -> Array:
+            own, offset = found[hemi], HEMISPHERES.index(hemi) * len(REGIONS)
+            white, pial = (
+                own.view.mesh.with_points(surface.points[own.view.vertices])
                 for surface in cortex.native[hemi].ribbon
-            ]
+            )
             labels = np.where(own.regions > 0, own.regions + offset, 0).astype(np.int16)
-            image = np.maximum(image, fill_voxels(ribbon_weights(patch[0], patch[1], grid), labels))
+            return fill_voxels(ribbon_weights(white, pial, grid), labels)
+
+        left, right = cortex.each_side(mask).values()
+        image = np.maximum(left, right)
         path = self._path("space-T1w_seg-auditory_dseg.nii.gz")
         write_volume(staging.file(path, about | {"Units": "label", "Type": "ROI"}), image, grid)
         names = [f"{name}_{hemi}" for hemi in HEMISPHERES for name in REGIONS]
