@@ -9,6 +9,8 @@ from bids_surfmap import Grid, laminar_depth, read_surface
 from bids_surfmap.anatomy.depth.boundaries import find_boundaries
 from bids_surfmap.anatomy.depth.field import field_of_segmentation
 from bids_surfmap.anatomy.depth.trajectories import depth_volumes, trace_columns
+from bids_surfmap.geometry.grid import grid_around
+from bids_surfmap.geometry.voxelize import fraction_inside
 from ci.benchmarks.brains import surface_distance
 from ci.benchmarks.measure import DATA, header, row, surfmap
 from ci.benchmarks.reference import BRAIN, workbench_cost
@@ -138,6 +140,19 @@ def _planted(scratch):
         print(f"Phase error over {depths} mm: {phase_error(dome.out):.1f} degrees")
 
 
+def _fine_segmentation(scratch):
+    study, sides = Study(scratch / "fine"), [BRAIN.hemisphere(hemi) for hemi in "LR"]
+    points = np.concatenate([side.pial.points for side in sides])
+    grid = grid_around(points, voxel_mm=0.5, margin_mm=15)
+    white, brain = (
+        sum(fraction_inside(getattr(side, kind), grid, rays_per_side=1) for side in sides) > 0.5
+        for kind in ("white", "pial")
+    )
+    labels = np.uint8(np.select([white, brain], [2, 1], 3))
+    save_image(study.anat("sub-01", "dseg.nii.gz"), labels, grid.affine)
+    return study
+
+
 def _whole_brain(scratch):
     ribbon, surfaces = Study(scratch / "ribbon"), Study(scratch / "surfaces")
     (ribbon.preproc / "sub-0001").mkdir()
@@ -155,6 +170,11 @@ def _whole_brain(scratch):
     print(
         "From surfaces: "
         f"{surfmap(surfaces.raw, surfaces.out, *common, '--depth-model', 'distance')}"
+    )
+    fine = _fine_segmentation(scratch)
+    print(
+        "From a dseg at 0.5 mm: "
+        f"{surfmap(fine.raw, fine.out, *common, '--anatomy', 'segmentation')}"
     )
     print(f"Workbench's reference job: {workbench_cost(scratch)}\n")
     header("From ribbon.mgz", "Distance to white (mm)", "Thickness: r", "Mean difference (mm)")
