@@ -51,7 +51,10 @@ def null_figure(null_max_z: Array, alpha: float) -> bytes:
 
 
 def people_figure(
-    effects: Mapping[str, Sequence[float | None]], regressor: Array, outlying: Sequence[bool]
+    effects: Mapping[str, Sequence[float | None]],
+    regressor: Array,
+    term: str,
+    outlying: Sequence[bool],
 ) -> bytes:
     """Each participant's value in some clusters, against the tested column if that varies."""
     varies = np.ptp(regressor) > 0
@@ -65,7 +68,7 @@ def people_figure(
                 across, np.array(values, float), 9, [WARM if odd else ACCENT for odd in outlying]
             )
             panel.set_title(name.replace("_", " "), size=8.5)
-            panel.set_xlabel("the term's column" if varies else "participant")
+            panel.set_xlabel(term if varies else "participant")
         panels[0].set_ylabel("effect")
         return png_bytes(figure)
 

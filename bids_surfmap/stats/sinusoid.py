@@ -32,15 +32,17 @@ def check_period(times_s: Array, period_s: float) -> None:
         )
 
 
+def sinusoid_design(times_s: Array, period_s: float) -> Array:
+    angles = 2 * np.pi * times_s / period_s
+    return np.column_stack([angles**0, angles, np.cos(angles), np.sin(angles)])
+
+
 def stream_sinusoid(
     volumes: Iterable[Array], times_s: Array, period_s: float
 ) -> tuple[Array, Array]:
     """As `fit_sinusoid`, from one volume at a time."""
     check_period(times_s, period_s)
-    angles = 2 * np.pi * times_s / period_s
-    basis, triangle = np.linalg.qr(
-        np.column_stack([angles**0, angles, np.cos(angles), np.sin(angles)])
-    )
+    basis, triangle = np.linalg.qr(sinusoid_design(times_s, period_s))
     pairs = zip(basis, volumes, strict=True)
     first = next(pairs)[1].astype(float)  # Taken from all, so that no precision is lost.
     sums, power = np.zeros((4, len(first))), np.zeros(len(first))

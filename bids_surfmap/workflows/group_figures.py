@@ -79,6 +79,7 @@ def check_drawings(
             people_figure(
                 record["ClusterEffects"],
                 test.design.matrix @ test.design.contrasts[test.tested][0],
+                f"{':'.join(test.tested)}, as modeled",
                 record["Outliers"],
             ),
             "Each participant's mean in the strongest clusters; outliers are orange. The clusters "

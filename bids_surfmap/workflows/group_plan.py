@@ -48,18 +48,10 @@ class GroupTest:
 
     @property
     def title(self) -> str:
-        parts = self.sample.contrast, stem(self.sample.task), f"model {self.model}"
-        return ", ".join(
-            filter(
-                None,
-                [
-                    *parts,
-                    ":".join(self.term),
-                    self.split,
-                    "by depth" * (len(self.sample.depths) > 1),
-                ],
-            )
-        )
+        term = f"term {':'.join(self.term)}" * bool(self.term)
+        depth = "by depth" * (len(self.sample.depths) > 1)
+        sample = self.sample.contrast, stem(self.sample.task)
+        return ", ".join(filter(None, [*sample, f"model {self.model}", term, self.split, depth]))
 
     @property
     def n_effects(self) -> int:

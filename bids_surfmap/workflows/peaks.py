@@ -118,7 +118,8 @@ def peak_listing(rows: Sequence[Mapping[str, Any]], stat: str, cluster_p: float)
         [
             str(row["cluster"]), row["hemi"] + f", depth {row['layer']}" * bool(row["layer"]),
             f"{row['area_mm2']:.0f}",
-            ", ".join(str(round(row[axis])) for axis in "xyz"), row["region"] or "",
+            ",\N{NO-BREAK SPACE}".join(str(round(row[axis])) for axis in "xyz"),
+            row["region"] or "",
             f"{row[f'peak_{stat}']:.2f}", str(row["n"]),
             *(f"{row[f'p_{name}']:.2g}" for name in _LISTED_P),
         ]

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -115,16 +116,18 @@ def write_quality(root: Path, labels: Sequence[str]) -> Section:
         root / "group" / "quality.json",
         json_text({"Sources": [f"bids::{name}" for name in names], **about}),
     )
+    measured = np.isfinite(table).any(axis=0)
+    checks = list(compress(CHECKS.values(), measured))
     listing = Listing(
         "Each participant's worst run or hemisphere. Flagged are outliers, and those beyond a "
         "limit that most keep; nobody is left out for that. Click a column's name to sort.",
-        ["Participant", *(check.title for check in CHECKS.values()), "Flagged for"],
+        ["Participant", *(check.title for check in checks), "Flagged for"],
         [
-            [name, *map(_shown, CHECKS.values(), own), why]
+            [name, *map(_shown, checks, own[measured]), why]
             for name, own, why in zip(names, table, reasons, strict=True)
         ],
         links={name: f"{name}.html" for name in names if (root / f"{name}.html").exists()},
-        flagged=[[False, *own, any(own)] for own in flags],
+        flagged=[[False, *own[measured], any(own)] for own in flags],
     )
     notes = [
         f"{name} stands out in {why}." for name, why in zip(names, reasons, strict=True) if why

@@ -58,6 +58,8 @@ def write_viewer(root: Path, name: str, steps: list[Step], banner: str | None) -
     designs = {run: design for part in parts for run, design in part.get("designs", {}).items()}
     for scene in scenes.values():
         scene["runs"] = [run | designs.get(run["name"], {}) for run in scene["runs"]]
+        # The viewer opens on the first, which should be a result for the whole tissue.
+        scene["results"].sort(key=lambda result: ("profile" in result, bool(result["depth"])))
         profiles = {
             result["of"]: result["profile"] for result in scene["results"] if "profile" in result
         }

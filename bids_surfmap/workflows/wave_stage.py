@@ -13,7 +13,7 @@ from bids_surfmap.geometry.grid import nearest_voxels
 from bids_surfmap.report.bundle import Bundle
 from bids_surfmap.report.scales import cyclic_scale
 from bids_surfmap.stats.estimate import mean_of_present
-from bids_surfmap.stats.sinusoid import stream_sinusoid
+from bids_surfmap.stats.sinusoid import sinusoid_design, stream_sinusoid
 from bids_surfmap.workflows.stage import Drawing, Stage
 from bids_surfmap.workflows.task_fit import TaskFit
 from bids_surfmap.workflows.viewer import shown_maps
@@ -91,7 +91,15 @@ class WaveStage(Stage):
             yield mean_of_present(np.array(volumes) * gains)
 
     def show(self, bundle: Bundle) -> dict[str, Any]:
-        return {"scene": self._cortex.scene, "results": shown_maps(bundle, self.step, self.title)}
+        period_s, designs = self.settings.stimulus_period, {}
+        assert period_s is not None
+        for number, series in enumerate(self._fit.series):
+            if not (series.plan.model or self._fit.depth):
+                basis = np.linalg.qr(sinusoid_design(series.timing.times_s, period_s))[0]
+                run = stem(without(series.plan.run.entities, "sub"))
+                designs[run] = {"basis": bundle.array(f"basis{number}", basis)}
+        results = shown_maps(bundle, self.step, self.title)
+        return {"scene": self._cortex.scene, "results": results, "designs": designs}
 
     def draw(self) -> Iterator[Drawing]:
         cortex = self._fit.cortex
