@@ -45,72 +45,104 @@ def sweep_map(sheet: Sheet, z: Array, threshold: float) -> Sweep:
     n = len(z)
     found = Sweep(np.zeros(n), np.full(n, -1, np.int32), np.zeros(n), np.zeros(n))
     z = np.ascontiguousarray(z, np.float32)
-    _sweep(sheet, z, _highest_first(z[None])[0], threshold, found, True)
+    _sweep(sheet, z, _highest_first(z), threshold, found)
     return found
 
 
 def largest_statistics(sheet: Sheet, maps: Array, threshold: float) -> Array:
     """(maps, 3): the largest TFCE, cluster area and cluster mass in each float32 row of `maps`."""
-    n = maps.shape[1]
-    scratch = Sweep(np.zeros(n), np.zeros(n, np.int32), np.zeros(n), np.zeros(n))
-    return np.array(
-        [
-            _sweep(sheet, z, order, threshold, scratch, False)
-            for z, order in zip(maps, _highest_first(maps), strict=True)
-        ]
-    )
+    return np.array([_maxima(sheet, z, _highest_first(z), threshold) for z in maps])
 
 
-def _highest_first(maps: Array) -> Array:
+def _highest_first(z: Array) -> Array:
     """Floats sort as their bits do, and numpy sorts plain integers far faster than it ranks."""
-    keys = np.empty((*maps.shape, 2), np.uint32)
-    keys[..., 0], keys[..., 1] = np.arange(maps.shape[1]), ~np.abs(maps).view(np.uint32)
-    keys.view("<u8")[..., 0].sort(axis=1)
-    return np.ascontiguousarray(keys[..., 0])
+    keys = np.empty((len(z), 2), np.uint32)
+    keys[:, 0], keys[:, 1] = np.arange(len(z), dtype=np.uint32), ~np.abs(z).view(np.uint32)
+    keys.view("<u8")[:, 0].sort()
+    return np.ascontiguousarray(keys[: np.count_nonzero(z), 0])
 
 
 @compiled
-def _sweep(
-    sheet: Sheet, z: Array, order: Array, threshold: float, found: Sweep, fill: bool
-) -> tuple[float, float, float]:
-    """The three maxima. Only with `fill` are all of `found`'s maps completed."""
+def _sweep(sheet: Sheet, z: Array, order: Array, threshold: float, found: Sweep) -> None:
     n = len(z)
     area, mass, gain = found.extent, found.mass, found.tfce
     root, parent, side = np.empty(n, np.uint32), np.empty(n, np.uint32), np.zeros(n, np.int8)
-    count, most_area, most_mass = 0, 0.0, 0.0
     for node in order:
         height, sign = abs(np.float64(z[node])), 1 if z[node] > 0 else -1
-        if height == 0:
-            break
         root[node] = parent[node] = node
-        own_area, own_mass = sheet.areas[node], sheet.areas[node] * height
-        for edge in range(sheet.starts[node], sheet.starts[node + 1]):
-            other = sheet.others[np.uint32(edge)]
+        area[node], mass[node] = sheet.areas[node], sheet.areas[node] * height
+        for other in sheet.others[sheet.starts[node] : sheet.starts[node + 1]]:
             if side[other] == sign:
-                while root[other] != other:
-                    root[other] = root[root[other]]
-                    other = root[other]
-                if other != node:
-                    root[other] = parent[other] = node
-                    own_area, own_mass = own_area + area[other], own_mass + mass[other]
-        side[node], area[node], mass[node] = sign, own_area, own_mass
-        if height > threshold:
-            most_area, most_mass = max(most_area, own_area), max(most_mass, own_mass)
-        count += 1
+                top = other
+                while root[top] != top:
+                    root[top] = root[root[top]]
+                    top = root[top]
+                if top != node:
+                    root[top] = parent[top] = node
+                    area[node], mass[node] = area[node] + area[top], mass[node] + mass[top]
+        side[node] = sign
 
-    most_gain = 0.0
-    for rank in range(count - 1, -1, -1):
-        node = order[rank]
+    for node in order[::-1]:
         above, height = parent[node], abs(np.float64(z[node]))
         floor, inherited = (0.0, 0.0) if above == node else (abs(np.float64(z[above])), gain[above])
         gain[node] = inherited + area[node] * (height**3 - floor**3) / 3
-        most_gain = max(most_gain, gain[node])
-        if fill:
-            whole = above if floor > threshold else node
-            found.cluster[node] = (
-                -1 if height <= threshold else found.cluster[above] if whole != node else node
-            )
-            area[node], mass[node] = (
-                (area[whole], mass[whole]) if height > threshold else (0.0, 0.0)
-            )
+        if height <= threshold:
+            area[node] = mass[node] = 0.0
+        elif floor > threshold:
+            found.cluster[node] = found.cluster[above]
+            area[node], mass[node] = area[above], mass[above]
+        else:
+            found.cluster[node] = node
+
+
+@compiled
+def _maxima(sheet: Sheet, z: Array, order: Array, threshold: float) -> tuple[float, float, float]:
+    """The same sweep with a record for each patch and none for nodes, which is far quicker.
+
+    Patches are numbered from 1. `owner` leads from each straight to the one that has absorbed it,
+    and `ring` links all that have the same owner. `gain` is the TFCE that a patch's best node has
+    so far: whatever joins it at some height adds its area times that height cubed, over 3.
+    """
+    n = len(z)
+    patch_of = np.zeros((2, n), np.uint32)
+    owner, ring = np.zeros(n + 1, np.uint32), np.empty(n + 1, np.uint32)
+    area, mass, gain = np.empty(n + 1), np.empty(n + 1), np.empty(n + 1)
+    count, most_gain, most_area, most_mass = 0, 0.0, 0.0, 0.0
+    for node in order:
+        height, side = abs(np.float64(z[node])), np.uint32(z[node] > 0)
+        # Without branches, since the processor cannot guess which neighbors have been taken.
+        patch, lowest = np.uint32(0), ~np.uint32(0)
+        for edge in range(sheet.starts[node], sheet.starts[node + 1]):
+            met = owner[patch_of[side, sheet.others[np.uint32(edge)]]]
+            patch, lowest = max(patch, met), min(lowest, np.uint32(met - 1))
+        if patch == 0:
+            count += 1
+            patch = owner[count] = ring[count] = np.uint32(count)
+            area[patch] = mass[patch] = gain[patch] = 0.0
+        elif lowest + 1 != patch:
+            for edge in range(sheet.starts[node], sheet.starts[node + 1]):
+                met = owner[patch_of[side, sheet.others[edge]]]
+                if met and met != patch:
+                    patch, met = (patch, met) if area[patch] > area[met] else (met, patch)
+                    below = height**3 / 3
+                    gain[patch] = max(
+                        gain[patch] + area[met] * below, gain[met] + area[patch] * below
+                    )
+                    area[patch], mass[patch] = area[patch] + area[met], mass[patch] + mass[met]
+                    _absorb(owner, ring, patch, met)
+        patch_of[side, node], own = patch, sheet.areas[node]
+        area[patch] += own
+        mass[patch] += own * height
+        gain[patch] += own * height**3 * (1 / 3)
+        most_gain = max(most_gain, gain[patch])
+        if height > threshold:
+            most_area, most_mass = max(most_area, area[patch]), max(most_mass, mass[patch])
     return most_gain, most_area, most_mass
+
+
+@compiled
+def _absorb(owner: Array, ring: Array, patch: np.uint32, other: np.uint32) -> None:
+    member = other
+    while owner[member] != patch:
+        owner[member], member = patch, ring[member]
+    ring[patch], ring[other] = ring[other], ring[patch]

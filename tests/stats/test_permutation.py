@@ -10,7 +10,7 @@ from statsmodels.stats.oneway import anova_oneway
 
 from bids_surfmap import SurfmapError, group_test, smooth
 from bids_surfmap.geometry.mesh import adjacency
-from bids_surfmap.stats.clusters import Sheet, sheet_of, sweep_map
+from bids_surfmap.stats.clusters import Sheet, largest_statistics, sheet_of, sweep_map
 from bids_surfmap.stats.distributions import t_to_z
 from bids_surfmap.stats.formula import group_design, parse_formula
 from tests.phantoms import ball
@@ -55,6 +55,15 @@ def plain_statistics(mesh, z, threshold):
             else:
                 found[1, inside] += area * (high**3 - low**3) / 3
     return found
+
+
+@pytest.mark.parametrize("decimals", [0, 1, 6])
+def test_the_maxima_of_rough_maps_with_ties_and_holes(decimals):
+    mesh = ball(10, 4)
+    maps = np.float32(RNG(1).normal(0.6, 1, (4, mesh.n_vertices)).round(decimals))
+    maps[0], maps[1, ::5] = 0, 0
+    expected = [plain_statistics(mesh, z.astype(float), 0.75)[1:].max(axis=1) for z in maps]
+    np.testing.assert_allclose(largest_statistics(sheet_of([mesh]), maps, 0.75), expected)
 
 
 @pytest.mark.parametrize(
