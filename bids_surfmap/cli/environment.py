@@ -1,5 +1,7 @@
 """What must be settled before numpy, numba and matplotlib are imported."""
 
+import atexit
+import gc
 import hashlib
 import os
 import platform
@@ -17,6 +19,9 @@ def prepare_environment(cache_dir: Path) -> None:
     os.environ["MPLBACKEND"] = "agg"
     os.environ["MPLCONFIGDIR"] = str(cache_dir / "matplotlib")
     os.environ.pop("MATPLOTLIBRC", None)
+
+    # Searching the libraries' objects for cycles at exit would cost half a second.
+    atexit.register(gc.freeze)
 
     # Like bytecode, compiled kernels stay with the package where that can be written to.
     own = f"numba-{_processor_name()}"
