@@ -166,7 +166,9 @@ def test_the_group_viewer_jumps_to_a_peak_and_shows_each_person(copied, chromium
     with opened(chromium, copied / "group_viewer.html") as page:
         page.choose(
             "result",
-            page.ask("String(viewer.scene.results.findIndex((r) => !r.name.endsWith(', group')))"),
+            page.ask(
+                "String(viewer.scene.results.findIndex((r) => !r.name.endsWith('term group')))"
+            ),
         )
         page.page.locator("#clusters tr").nth(1).click()
         row = (
