@@ -1,5 +1,6 @@
-"""Dense CIFTI-2 files of both hemispheres, with every node, NaN included."""
+"""Dense CIFTI-2 files of the cortex, with every node, NaN included."""
 
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,25 +11,32 @@ from bids_surfmap.formats.spool import Spool
 from bids_surfmap.threads import chunks
 
 _VALUES_AT_ONCE = 2_000_000
+_STRUCTURES = {"L": "CortexLeft", "R": "CortexRight"}
 
 
 def write_cifti(
-    path: Path, spool: Spool, n_left: int, *, name: str | None, start_s: float = 0, tr_s: float = 1
+    path: Path,
+    spool: Spool,
+    counts: Mapping[str, int],
+    *,
+    names: Sequence[str],
+    start_s: float,
+    tr_s: float,
 ) -> None:
-    """One named map as a dscalar, or with no `name` a dtseries. The left nodes come first."""
-    left, right = (
-        cifti2_axes.BrainModelAxis.from_surface(np.arange(count), count, structure)
-        for count, structure in ((n_left, "CortexLeft"), (spool.n_items - n_left, "CortexRight"))
+    """Named maps as a dscalar, or with no `names` a dtseries. `counts` are nodes by side."""
+    first, *others = (
+        cifti2_axes.BrainModelAxis.from_surface(np.arange(count), count, _STRUCTURES[hemi])
+        for hemi, count in counts.items()
     )
     rows = (
-        cifti2_axes.ScalarAxis([name])
-        if name
+        cifti2_axes.ScalarAxis(list(names))
+        if names
         else cifti2_axes.SeriesAxis(start_s, tr_s, spool.n_volumes)
     )
     # nibabel writes the header and reserves the room; the values follow node by node.
     shape = spool.n_volumes, spool.n_items
-    image = Cifti2Image(np.broadcast_to(np.float32(0), shape), (rows, left + right))
-    image.nifti_header.set_intent("ConnDenseScalar" if name else "ConnDenseSeries")
+    image = Cifti2Image(np.broadcast_to(np.float32(0), shape), (rows, sum(others, first)))
+    image.nifti_header.set_intent("ConnDenseScalar" if names else "ConnDenseSeries")
     with path.open("w+b") as file:
         image.to_stream(file)
         file.seek(-4 * spool.n_volumes * spool.n_items, 2)

@@ -1,11 +1,9 @@
 """Which stages one participant has, and in which order."""
 
-import logging
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any
 
-from bids_surfmap.dataset.names import depth_entities, stem
+from bids_surfmap.dataset.names import stem
 from bids_surfmap.dataset.study import Inputs
 from bids_surfmap.workflows.atlas_stage import AtlasStage
 from bids_surfmap.workflows.auditory_clusters import AuditoryClusterStage
@@ -18,6 +16,12 @@ from bids_surfmap.workflows.depth_stage import DepthStage
 from bids_surfmap.workflows.effect_stage import EffectStage
 from bids_surfmap.workflows.fit_stage import FitStage
 from bids_surfmap.workflows.mesh_stage import MeshStage
+from bids_surfmap.workflows.outdated import (
+    discard_deeper,
+    discard_other_fits,
+    discard_other_regions,
+    discard_unrenewed,
+)
 from bids_surfmap.workflows.plan import Plan, TaskPlan
 from bids_surfmap.workflows.profile_stage import ProfileStage
 from bids_surfmap.workflows.region_stage import RegionMaskStage, Regions, RegionTableStage
@@ -27,14 +31,10 @@ from bids_surfmap.workflows.settings import Settings
 from bids_surfmap.workflows.sphere_stage import SphereStage
 from bids_surfmap.workflows.stage import (
     Stage,
-    discard_with_derived,
-    recorded_steps,
 )
 from bids_surfmap.workflows.task_fit import TaskFit
 from bids_surfmap.workflows.voxel_fit import VoxelFit
 from bids_surfmap.workflows.wave_stage import WaveStage
-
-log = logging.getLogger(__name__)
 
 
 def stages(inputs: Inputs, plan: Plan, settings: Settings) -> Iterator[Stage]:
@@ -58,7 +58,7 @@ def stages(inputs: Inputs, plan: Plan, settings: Settings) -> Iterator[Stage]:
                 yield from _run_stages(*fits[-1])
         cortex.forget_weights()
         for task in tasks:
-            _discard_deeper(cortex, task)
+            discard_deeper(cortex, task)
     for depth in range(settings.depths + 1):
         own = {model: pair for pair in fits if pair[0].depth == depth for model in pair[0].stages}
         for name in dict.fromkeys(stem(contrast.entities) for contrast in plan.contrasts):
@@ -81,13 +81,7 @@ def _region_stages(regions: Regions) -> Iterator[Stage]:
     yield MeshStage(regions)
     if cortex.settings.regions:
         yield (auditory := AuditoryStage(cortex))
-        _discard(
-            cortex,
-            lambda _, record: (
-                record.get("Regions", {}).get(auditory.name, auditory.made_from)
-                != auditory.made_from
-            ),
-        )
+        discard_other_regions(cortex, auditory)
     if regions.drawn:
         yield RegionMaskStage(regions)
     if regions.atlases:
@@ -102,6 +96,8 @@ def _effect_stages(tasks: Sequence[TaskPlan], regions: Regions, depth: int) -> I
         maps = {
             task: EffectStage(cortex, task, depth) for task in tasks if stem(task.entities) == name
         }
+        if not depth:
+            discard_unrenewed(cortex, next(iter(maps)), list(maps.values()))
         yield from maps.values()
         if depth:
             continue
@@ -117,6 +113,8 @@ def _effect_stages(tasks: Sequence[TaskPlan], regions: Regions, depth: int) -> I
 
 def _run_stages(fit: TaskFit, regions: Regions) -> Iterator[Stage]:
     cortex = fit.cortex
+    if not fit.depth:
+        discard_unrenewed(cortex, fit.task, fit.series)
     for plan, series in zip(fit.task.runs, fit.series, strict=True):
         yield series
         if fit.depth:
@@ -131,7 +129,7 @@ def _run_stages(fit: TaskFit, regions: Regions) -> Iterator[Stage]:
         yield (wave := WaveStage(fit))
         if cortex.has_depth and not fit.depth:
             yield ProfileStage(regions, fit.task, {}, wave, BoldSamples(fit).of_wave)
-    _discard(cortex, partial(_is_of_another_fit, fit))
+    discard_other_fits(fit)
 
 
 def _contrast_stages(
@@ -160,35 +158,3 @@ def _contrast_stages(
             yield ProfileStage(
                 regions, first.task, {"contrast": contrast.label}, stage, of_contrast
             )
-
-
-def _is_of_another_fit(fit: TaskFit, _: str, record: Mapping[str, Any]) -> bool:
-    """Earlier contrasts of the same fit stay. Those of another would mislead the group level."""
-    made = record.get("Fits", {}).get(stem(fit.task.entities))
-    if made and made["Mesh"] == stem(fit.cortex.mesh, depth_entities(fit.depth)):
-        return bool(made["Fit"] != fit.made_from)
-    # On another mesh or at another depth, only the images and designs are shared.
-    return bool(made and made["Data"] != fit.data)
-
-
-def _discard_deeper(cortex: Cortex, task: TaskPlan) -> None:
-    """What an earlier command made with more --depths."""
-    count, mesh = cortex.settings.depths, stem(cortex.mesh)
-
-    def is_deeper(name: str, _: Mapping[str, Any]) -> bool:
-        start, _separator, rest = name.partition(f"_{mesh}_depth-")
-        owners = [stem(task.entities), *(stem(plan.run.entities) for plan in task.runs)]
-        return bool(count and start in owners and rest and int(rest[:2]) > count)
-
-    _discard(cortex, is_deeper)
-
-
-def _discard(cortex: Cortex, is_outdated: Callable[[str, Mapping[str, Any]], bool]) -> None:
-    for step in (
-        [] if cortex.settings.dry_run else recorded_steps(cortex.settings.output_dir, cortex.folder)
-    ):
-        if is_outdated(step.path.stem, step.read()):
-            log.warning(
-                "%s was made from other inputs or settings, and is removed.", step.path.stem
-            )
-            discard_with_derived(step)

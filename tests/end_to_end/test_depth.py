@@ -44,6 +44,31 @@ def test_a_deep_and_a_superficial_response_are_told_apart(study):
     assert not list(study.out.rglob("*depth-03*"))
 
 
+def test_one_hemispheres_profiles_as_cifti(study):
+    add_layered(study)
+    study.succeed("participant", *NATIVE, "--cifti")
+    image = nb.load(next(study.out.rglob("*contrast-top_desc-laminar_profile.dscalar.nii")))
+    depths, nodes = (image.header.get_axis(k) for k in (0, 1))
+    assert (depths.name[0], depths.name[-1]) == ("-2 mm", "5 mm")
+    assert set(nodes.name) == {"CIFTI_STRUCTURE_CORTEX_RIGHT"}
+    np.testing.assert_array_equal(
+        image.get_fdata().T, one(study.out, "*contrast-top_desc-laminar_profile.func.gii")
+    )
+
+
+def test_layers_and_sinusoids_last_until_the_run_is_projected_in_another_way(study):
+    def kept():
+        names = "*depth-0*", "*stat-phase*", "*fsnative_desc-laminar*", "*top_desc-laminar*"
+        return [any(study.out.rglob(name)) for name in names]
+
+    add_layered(study)
+    study.succeed("participant", *NATIVE, "--depths", 2, "--stimulus-period", 50)
+    study.succeed("participant", *NATIVE)
+    assert kept() == [True] * 4
+    assert "is removed" in study.succeed("participant", *NATIVE, "--smooth-fwhm", 3).messages
+    assert kept() == [False, False, False, True]
+
+
 def test_a_phase_map_on_a_colliculus_is_better_with_depth_averaging(study):
     add_colliculus(study)
     errors = []
