@@ -197,7 +197,8 @@ def find_thickness(selection: Selection, mesh: str | None) -> list[Sample]:
                 )
     if not found:
         raise NothingSelectedError(
-            f"{root} has no thickness maps for what was selected. Run the participant level first."
+            f"{root} has no thickness maps of a whole cortex for what was selected. Run the "
+            "participant level first, on a standard mesh."
         )
     return [
         Sample(
