@@ -69,7 +69,6 @@ def _draw(axes: Axes, panel: FlatPanel, names: Sequence[str]) -> None:
     middle, half = (shown.min(axis=0) + shown.max(axis=0)) / 2, np.ptp(shown, axis=0).max() / 2
     reach = (half + _MARGIN_MM) * np.array([-1, 1])
     axes.set(aspect=1, xlim=middle[0] + 8 + 1.1 * reach, ylim=middle[1] + reach)
-    axes.plot(
-        middle[0] + 8 + reach[0] + (0, 10), [middle[1] + reach[0] + 3] * 2, "k", linewidth=1.5
-    )
-    axes.text(middle[0] + 8 + reach[0], middle[1] + reach[0] + 4.5, "10 mm", size=7)
+    x, y = middle[:2] + reach[0] + (8, 3)
+    axes.plot([x, x + 10], [y, y], "w", linewidth=1, path_effects=_HALO)
+    axes.text(x, y + 1.5, "10 mm", size=7, color="white", path_effects=_HALO)

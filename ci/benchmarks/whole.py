@@ -1,6 +1,8 @@
 """The default participant level on a real brain, from start-up to report and viewer."""
 
+import os
 import time
+from unittest import mock
 
 import numpy as np
 
@@ -22,10 +24,12 @@ def with_a_model(scratch):
 
 def run(scratch):
     study, workbench = with_a_model(scratch), workbench_cost(scratch)
+    (kernels := scratch / "kernels").mkdir()
     header("Job", "Seconds", "MB")
     row("Workbench, projection alone", f"{workbench.seconds:.1f}", f"{workbench.peak_mb:.0f}")
-    for number, name in enumerate(("compiling as needed", "compiled before")):
-        cost = surfmap(study.raw, scratch / f"whole{number}", "participant")
+    for number, name in enumerate(("compiling every kernel", "compiled before")):
+        with mock.patch.dict(os.environ, NUMBA_CACHE_DIR=str(kernels)):
+            cost = surfmap(study.raw, scratch / f"whole{number}", "participant")
         row(f"Participant level, {name}", f"{cost.seconds:.1f}", f"{cost.peak_mb:.0f}")
     start = time.perf_counter()
     run_installed("--help", check=True)
