@@ -57,6 +57,10 @@ class Step:
             return {}
         return record if isinstance(record.get("Files"), dict) else {}
 
+    def was_made_otherwise(self, made_from: str) -> bool:
+        """False for a step that has no record."""
+        return bool(self.read().get("Fingerprint", made_from) != made_from)
+
     def is_done(self, expected: str) -> bool:
         record = self.read()
         return record.get("Fingerprint") == expected and all(

@@ -7,11 +7,11 @@ import numpy as np
 from nibabel.cifti2 import cifti2_axes
 from nibabel.cifti2.cifti2 import Cifti2Image
 
+from bids_surfmap.formats.gifti import STRUCTURES
 from bids_surfmap.formats.spool import Spool
 from bids_surfmap.threads import chunks
 
 _VALUES_AT_ONCE = 2_000_000
-_STRUCTURES = {"L": "CortexLeft", "R": "CortexRight"}
 
 
 def write_cifti(
@@ -25,7 +25,7 @@ def write_cifti(
 ) -> None:
     """Named maps as a dscalar, or with no `names` a dtseries. `counts` are nodes by side."""
     first, *others = (
-        cifti2_axes.BrainModelAxis.from_surface(np.arange(count), count, _STRUCTURES[hemi])
+        cifti2_axes.BrainModelAxis.from_surface(np.arange(count), count, STRUCTURES[hemi])
         for hemi, count in counts.items()
     )
     rows = (

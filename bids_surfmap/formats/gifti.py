@@ -25,7 +25,7 @@ from bids_surfmap.formats.files import reading
 from bids_surfmap.geometry.mesh import MAX_VERTICES, Mesh
 
 _MOST_VALUES = 2_000_000_000
-_STRUCTURES = {"L": "CortexLeft", "R": "CortexRight"}
+STRUCTURES = {"L": "CortexLeft", "R": "CortexRight"}
 _SURFACE_TYPES = {
     "white": {"GeometricType": "Anatomical", "AnatomicalStructureSecondary": "GrayWhite"},
     "pial": {"GeometricType": "Anatomical", "AnatomicalStructureSecondary": "Pial"},
@@ -124,7 +124,7 @@ def stream_series(path: Path) -> Iterator[Array]:
 
 
 def write_surface(path: Path, mesh: Mesh, *, hemi: str, kind: str) -> None:
-    about = {"AnatomicalStructurePrimary": _STRUCTURES[hemi]} | _SURFACE_TYPES[kind]
+    about = {"AnatomicalStructurePrimary": STRUCTURES[hemi]} | _SURFACE_TYPES[kind]
     with path.open("wb") as file:
         _begin(file, hemi, 2, {})
         _write_array(file, mesh.points.astype("<f4"), "POINTSET", about, _IDENTITY_TRANSFORM)
@@ -133,7 +133,7 @@ def write_surface(path: Path, mesh: Mesh, *, hemi: str, kind: str) -> None:
 
 
 def write_map(path: Path, values: Array, *, hemi: str, name: str, intent: str = "NONE") -> None:
-    about = {"AnatomicalStructurePrimary": _STRUCTURES[hemi], "Name": name}
+    about = {"AnatomicalStructurePrimary": STRUCTURES[hemi], "Name": name}
     with path.open("wb") as file:
         _begin(file, hemi, 1, {})
         _write_array(file, values.astype("<f4"), intent, about)
@@ -160,7 +160,7 @@ def write_series(
 ) -> None:
     """One array for each time point. GIFTI gives the time step in milliseconds."""
     timing = {} if tr_s is None else {"TimeStep": f"{tr_s * 1000:g}"}
-    about = {"AnatomicalStructurePrimary": _STRUCTURES[hemi]} | timing
+    about = {"AnatomicalStructurePrimary": STRUCTURES[hemi]} | timing
     with path.open("wb") as file:
         _begin(file, hemi, n_volumes, timing)
         for values in volumes:
@@ -171,7 +171,7 @@ def write_series(
 def _begin(
     file: IO[bytes], hemi: str, n_arrays: int, about: Mapping[str, str], labels: str = ""
 ) -> None:
-    metadata = _metadata({"AnatomicalStructurePrimary": _STRUCTURES[hemi], **about})
+    metadata = _metadata({"AnatomicalStructurePrimary": STRUCTURES[hemi], **about})
     file.write(
         '<?xml version="1.0" encoding="UTF-8"?>\n'
         f'<GIFTI Version="1.0" NumberOfDataArrays="{n_arrays}">\n{metadata}'

@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 
-_STRUCTURES = {"L": "CortexLeft", "R": "CortexRight"}
+from bids_surfmap.formats.gifti import STRUCTURES
+
 _ANATOMICAL = ("white", "pial", "midthickness")
 
 
@@ -36,7 +37,7 @@ def workbench_spec(
     surfaces: Mapping[tuple[str, str], str], maps: Mapping[tuple[str, str], str]
 ) -> str:
     entries = [
-        f'<DataFile Structure="{_STRUCTURES[hemi]}" DataFileType="{kind}" Selected="true">'
+        f'<DataFile Structure="{STRUCTURES[hemi]}" DataFileType="{kind}" Selected="true">'
         f"{name}</DataFile>\n"
         for kind, names in (("SURFACE", surfaces), ("METRIC", maps))
         for (hemi, _), name in names.items()

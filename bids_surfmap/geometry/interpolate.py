@@ -20,6 +20,7 @@ def sample_profiles(
 
 
 def sample_points(image: Array, grid: Grid, points: Array) -> Array:
+    # At an offset of zero any directions will do.
     return sample_profiles(image, grid, points, points, np.zeros(1))[:, 0]
 
 

@@ -1,4 +1,4 @@
-"""Remove what an earlier command made, once it no longer agrees with the other results."""
+"""Remove a participant's results that do not agree with the present inputs and settings."""
 
 import logging
 from collections.abc import Callable, Mapping, Sequence
@@ -37,7 +37,7 @@ def discard_other_fits(fit: TaskFit) -> None:
 
 
 def discard_deeper(cortex: Cortex, task: TaskPlan) -> None:
-    """What an earlier command made with more --depths."""
+    """Layers beyond the number that --depths asks for."""
     count = cortex.settings.depths
     if count:
         _discard(cortex, lambda name, record: _layer(cortex, task, name, record) > count)
@@ -58,7 +58,7 @@ def discard_unrenewed(cortex: Cortex, task: TaskPlan, projections: Sequence[Stag
             name.endswith("_laminar") and not cortex.has_depth
         )
 
-    if any(s.step.read().get("Fingerprint", s.made_from) != s.made_from for s in projections):
+    if any(stage.step.was_made_otherwise(stage.made_from) for stage in projections):
         _discard(cortex, is_outdated)
 
 

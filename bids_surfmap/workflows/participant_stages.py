@@ -29,9 +29,7 @@ from bids_surfmap.workflows.residual_stage import ResidualStage
 from bids_surfmap.workflows.segmented_cortex import SegmentedCortex
 from bids_surfmap.workflows.settings import Settings
 from bids_surfmap.workflows.sphere_stage import SphereStage
-from bids_surfmap.workflows.stage import (
-    Stage,
-)
+from bids_surfmap.workflows.stage import Stage
 from bids_surfmap.workflows.task_fit import TaskFit
 from bids_surfmap.workflows.voxel_fit import VoxelFit
 from bids_surfmap.workflows.wave_stage import WaveStage

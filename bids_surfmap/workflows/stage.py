@@ -85,7 +85,7 @@ class Stage(ABC):
         if self.settings.cifti and (self.settings.overwrite or not step.is_done(self.made_from)):
             with step.writing(self.made_from) as staging:
                 convert_to_cifti(self.step, staging, self.settings.work_root / self._folder.name)
-        elif step.read().get("Fingerprint", self.made_from) != self.made_from:
+        elif step.was_made_otherwise(self.made_from):
             step.discard()
 
     def run_showing(self) -> None:
